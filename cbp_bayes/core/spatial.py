@@ -1,0 +1,213 @@
+"""Simultaneous autoregressive effects: v = rho W v + u, with u independent of variance tau^2.
+
+This is the paper's general model with Z = A = R = I. At a fixed rho one eigendecomposition makes
+the covariance of y diagonal for every tau, so the same criteria and searches serve as for
+independent effects, and only rho needs a search of its own.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.optimize import minimize_scalar
+from scipy.sparse.linalg import splu
+
+from cbp_bayes.core.arrays import Array, Index, Mask, blocks
+from cbp_bayes.core.criteria import CRITERIA, search_tau
+from cbp_bayes.core.search import FULL, Effort, Pick, dips, minimise
+from cbp_bayes.core.sums import Weighted
+
+METHODS = ("cbp", "obp", "eblup-reml", "eblup-ml", "eblup-ure", "eblup-adjusted")
+
+# Nodes of atanh(rho), from -0.987 to 0.998. Zero is one, so the plain model is always tried.
+_NODES = np.arange(-5, 8) / 2
+_REPLICATE_RHO = Effort(step=0.5, cells=8, tolerance=0.13)
+_REPLICATE_TAU = Effort(step=0.5, cells=12, tolerance=0.09)
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """Row-standardised weights over all areas, and the sampled areas' basis and variances."""
+
+    weights: sparse.csc_array
+    sampled: Mask
+    basis: Array
+    variance: Array
+
+    def spread(self, rho: float, shocks: Array) -> Array:
+        """The effects (I - rho W)^-1 u, for each column u of shocks."""
+        identity = sparse.eye_array(len(shocks), format="csc")
+        return splu(identity - rho * self.weights).solve(shocks)
+
+    def covariance(self, rho: float) -> Array:
+        """Covariance of the effects of all areas at tau = 1."""
+        root = self.spread(rho, np.eye(len(self.sampled)))
+        return root @ root.T
+
+
+@dataclass(frozen=True)
+class Rotation:
+    """Sigma^-1/2 C Sigma^-1/2 = U diag(values) U', where C is the sampled areas' covariance."""
+
+    lattice: Lattice
+    covariance: Array
+    values: Array
+    U: Array
+
+    @classmethod
+    def at(cls, lattice: Lattice, rho: float) -> "Rotation":
+        covariance, sd = lattice.covariance(rho), np.sqrt(lattice.variance)
+        scaled = covariance[np.ix_(lattice.sampled, lattice.sampled)] / sd / sd[:, None]
+        # Largest entries first: LAPACK then resolves the small eigenvalues of a graded matrix.
+        order = np.argsort(lattice.variance, kind="stable")
+        values, U = linalg.eigh(scaled[np.ix_(order, order)], driver="evd", overwrite_a=True)
+        values = np.maximum(values, 1e-17 * values[-1])
+        return cls(lattice, covariance, values, U[np.argsort(order)])
+
+    def turn(self, values: Array) -> Array:
+        """U' Sigma^-1/2 times the columns."""
+        return self.U.T @ (values / np.sqrt(self.lattice.variance)[:, None])
+
+    def solve(self, tau2: Array, residual: Array) -> Array:
+        """V^-1 times each column, at that column's tau^2."""
+        turned = self.turn(residual) / (1 + self.values[:, None] * tau2)
+        return self.U @ turned / np.sqrt(self.lattice.variance)[:, None]
+
+    def effects(self, tau2: Array, residual: Array) -> Array:
+        """Best predictions of all areas' effects from each column of residuals."""
+        return tau2 * (self.covariance[:, self.lattice.sampled] @ self.solve(tau2, residual))
+
+    def conditional_variance(self, tau2: float) -> Array:
+        """Variance of each area's effect given y, at known parameters."""
+        turned = self.turn(self.covariance[self.lattice.sampled])
+        explained = (1 / (1 + tau2 * self.values)) @ turned**2
+        return np.maximum(tau2 * (np.diag(self.covariance) - tau2 * explained), 0)
+
+    @cached_property
+    def X(self) -> Array:
+        return self.turn(self.lattice.basis)
+
+    @cached_property
+    def noise(self) -> Array:
+        """U' Sigma U."""
+        root = self.U * np.sqrt(self.lattice.variance)[:, None]
+        return root.T @ root
+
+    @cached_property
+    def traces(self) -> tuple[Array, Array]:
+        """With b the eigenvalues of B, tr V^-1 is b times the first and tr B'B is b' second b."""
+        root = self.U / np.sqrt(self.lattice.variance)[:, None]
+        precision = root.T @ root
+        return np.diag(precision).copy(), precision * self.noise
+
+
+@dataclass(frozen=True)
+class Rotated:
+    """Turned outcomes at one rho: the `Source` of the spatial model."""
+
+    rotation: Rotation
+    y: Array
+    risk: bool  # whether the criterion needs the terms of the risk estimate
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return (*self.rotation.X.shape, self.y.shape[1])
+
+    @property
+    def floor(self) -> float:
+        return float(1 / self.rotation.values[-1])
+
+    def _shrinkage(self, tau2: Array) -> Array:
+        return 1 / (1 + tau2[:, None] * self.rotation.values)
+
+    def _times_noise(self, stack: Array) -> Array:
+        """Each (T, p, K) row times U' Sigma U, as one product."""
+        return (stack.reshape(-1, stack.shape[-1]) @ self.rotation.noise).reshape(stack.shape)
+
+    def mle(self, tau2: Array, columns: Index) -> Weighted:
+        b, X, y = self._shrinkage(tau2), self.rotation.X, self.y[:, columns]
+        bX = b[:, None] * X.T
+        noise = self._times_noise(bX) @ bX.mT if self.risk else np.empty(0)
+        total = b @ self.rotation.traces[0] if self.risk else np.empty(0)
+        return Weighted(bX @ X, bX @ y, b @ (y * y), noise, total)
+
+    def bpe(self, tau2: Array, columns: Index) -> Weighted:
+        b, y = self._shrinkage(tau2), self.y[:, columns]
+        bX = b[:, None] * self.rotation.X.T
+        NbX = self._times_noise(bX)
+        bNbX = b[:, None] * NbX
+        square = np.empty((len(tau2), len(columns)))
+        for part in blocks(len(tau2), y.size):
+            by = b[part, None] * y.T
+            square[part] = np.vecdot(self._times_noise(by), by)
+        total = np.vecdot(b @ self.rotation.traces[1], b)
+        return Weighted(NbX @ bX.mT, bNbX @ y, square, bNbX @ NbX.mT, total)
+
+    def log_determinant(self, tau2: Array) -> Array:
+        return np.log1p(tau2[:, None] * self.rotation.values).sum(axis=1)
+
+    def shrunk_noise(self, tau2: Array) -> Array:
+        return self._shrinkage(tau2) @ np.diag(self.rotation.noise)
+
+
+def profile(
+    rotation: Rotation, y: Array, method: str, ceiling: float, effort: Effort
+) -> tuple[Array, Array]:
+    """At one rho, each column's least criterion and its rows of tau^2, alpha and coefficients."""
+    source = Rotated(rotation, rotation.turn(y), risk=method in ("cbp", "eblup-ure"))
+    value, found = search_tau(source, CRITERIA[method], ceiling, effort)
+    if method == "eblup-adjusted":
+        # Adjust by the effects' average variance, which unlike tau^2 means the same at every rho.
+        value = value - 2 * np.log(np.diag(rotation.covariance).mean())
+    return value, found
+
+
+def fit_rho(lattice: Lattice, y: Array, method: str, ceiling: float) -> Array:
+    """Rho, tau^2, alpha and the coefficients for one data set of residuals from a rough fit."""
+    tried: dict[float, tuple[float, Array]] = {}
+    effort = replace(FULL, step=0.2, cells=16)
+
+    def criterion(node: float) -> float:
+        rotation = Rotation.at(lattice, np.tanh(node))
+        value, found = profile(rotation, y[:, None], method, ceiling, effort)
+        tried[node] = value[0], found[:, 0]
+        return float(value[0])
+
+    values = np.array([criterion(node) for node in _NODES])
+    for row in np.flatnonzero(dips(values)):
+        if tried[_NODES[row]][1][0] > 0:  # at tau = 0, rho does not matter
+            bounds = _NODES[[max(row - 1, 0), min(row + 1, len(_NODES) - 1)]]
+            minimize_scalar(criterion, bounds=bounds, method="bounded", options={"xatol": 3e-5})
+    best = min(tried, key=lambda node: tried[node][0])
+    if tried[best][1][0] == 0:
+        best = 0.0
+    return np.append(np.tanh(best), tried[best][1])
+
+
+def refit_rho(lattice: Lattice, y: Array, method: str, ceiling: float) -> Array:
+    """As `fit_rho`, for each column of y. Rho comes from a grid, so that refits share rotations."""
+
+    def scan(nodes: Array, columns: Index) -> tuple[Array, Pick]:
+        rotations = (Rotation.at(lattice, rho) for rho in np.tanh(nodes))
+        values, found = zip(
+            *(profile(r, y[:, columns], method, ceiling, _REPLICATE_TAU) for r in rotations),
+            strict=True,
+        )
+        return np.array(values), lambda rows, at: np.vstack(
+            [np.tanh(nodes[rows]), np.array(found)[rows, :, at].T]
+        )
+
+    return minimise(scan, _NODES, np.arange(y.shape[1]), _REPLICATE_RHO)[1]
+
+
+def risk_at(rotation: Rotation, y: Array, alpha: float, tau2: float) -> float:
+    """The risk estimate of one data set at the given parameters."""
+    source, at, first = Rotated(rotation, rotation.turn(y[:, None]), True), np.array([tau2]), np.zeros(1, int)
+    mle, bpe = source.mle(at, first), source.bpe(at, first)
+    a, b = alpha / mle.total[0], (1 - alpha) / bpe.total[0]
+    inverse = np.linalg.inv(a * mle.gram[0] + b * bpe.gram[0])
+    beta = inverse @ (a * mle.cross + b * bpe.cross)[0, :, 0]
+    squares = bpe.square[0, 0] + beta @ (bpe.gram[0] @ beta - 2 * bpe.cross[0, :, 0])
+    trace = np.sum(inverse * (a * mle.noise[0] + b * bpe.noise[0])) - source.shrunk_noise(at)[0]
+    return float(squares + 2 * trace + rotation.lattice.variance.sum())

@@ -1,0 +1,1 @@
+"""`AreaData`, all validation, formulas, transforms and the reading of files."""

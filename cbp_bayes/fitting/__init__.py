@@ -1,0 +1,1 @@
+"""`fit`, `sure` and their kin: `AreaData` in, labelled result out."""

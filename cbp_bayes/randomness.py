@@ -1,0 +1,31 @@
+"""Turn the `rng` argument into generators, and into a seed for the record."""
+
+import secrets
+from typing import TypeAlias
+
+import numpy as np
+
+from cbp_bayes.errors import InputError
+
+Seed: TypeAlias = int | np.random.SeedSequence | np.random.Generator | None
+
+
+def generator(rng: Seed) -> tuple[np.random.Generator, int | str]:
+    """A generator, and its seed in a form that netCDF accepts. `None` draws a fresh seed."""
+    if rng is None:
+        rng = secrets.randbits(31)
+    try:
+        made = np.random.default_rng(rng)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"rng (--seed) must be a whole number, 0 or more, or a NumPy Generator; got {rng!r}."
+        ) from None
+    if isinstance(rng, int | np.integer):
+        return made, int(rng) if rng < 2**31 else str(rng)
+    return made, type(rng).__name__
+
+
+def streams(rng: np.random.Generator, count: int) -> list[np.random.Generator]:
+    """Independent generators, so that no kind of draw depends on how another is cut into blocks."""
+    seeds = rng.integers(2**63, size=(count, 2))
+    return [np.random.Generator(np.random.SFC64(seed)) for seed in seeds]

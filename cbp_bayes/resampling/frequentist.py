@@ -1,0 +1,48 @@
+"""Intervals that hold in each area on its own: direct and FAB."""
+
+import numpy as np
+from scipy.special import stdtrit
+
+from cbp_bayes.core.arrays import Array
+from cbp_bayes.core.fab import fab_interval, leave_one_out_priors
+from cbp_bayes.data.transforms import TRANSFORMS
+from cbp_bayes.fitting.independent import IndependentFit
+from cbp_bayes.fitting.point import DirectFit, own_variances
+from cbp_bayes.resampling.draws import Replicates
+
+
+def direct_replicates(model: DirectFit, draws: int, rng: np.random.Generator) -> Replicates:
+    """Normal or t draws about the direct estimates."""
+    y, sd = model.areas.y[:, None], np.sqrt(model.variances.value)[:, None]
+    df = np.broadcast_to(np.minimum(model.variances.df, 1e12), len(y))[:, None]
+
+    def draw(rows: slice) -> dict[str, Array]:
+        return {"theta": y[rows] + sd[rows] * rng.standard_t(df[rows], (len(y[rows]), draws))}
+
+    return Replicates(draws, draw)
+
+
+def direct_bounds(model: DirectFit, level: float) -> dict[str, Array]:
+    """The usual z or t intervals, which need no draws."""
+    areas, variances = model.areas, model.variances
+    half = np.sqrt(variances.value) * stdtrit(variances.df, (1 + level) / 2)
+    back = TRANSFORMS[areas.transform].back
+    bounds = {"lower": back(areas.y - half), "upper": back(areas.y + half)}
+    return bounds | {"rmse": model.estimates.by_area["rmse"]}
+
+
+def with_fab_bounds(
+    model: IndependentFit, summaries: dict[str, Array], level: float
+) -> dict[str, Array]:
+    """The summaries with FAB bounds for every area that has a noisy direct estimate."""
+    areas, shrunk, design = model.areas, model.variances, model.problem.pooled.design
+    rows = np.flatnonzero(areas.sampled)[design.order]
+    guess = design.variance if shrunk.guess is None else shrunk.guess[rows]
+    mean, spread = leave_one_out_priors(areas.y[rows], design.basis, design.variance, guess)
+    own = own_variances(areas, shrunk)
+    se, df = np.sqrt(own.value[rows]), np.broadcast_to(own.df, len(areas))[rows]
+    found = fab_interval(areas.y[rows], se, df, mean, spread, guess, level)
+    bounds = {name: summaries[name].copy() for name in ("lower", "upper")}
+    for values, bound in zip(bounds.values(), found, strict=True):
+        values[rows] = TRANSFORMS[areas.transform].back(bound)
+    return summaries | bounds

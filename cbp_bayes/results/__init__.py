@@ -1,0 +1,1 @@
+"""The result's shape, saving, and what follows from draws."""

@@ -1,0 +1,69 @@
+"""Pack groups as `pm.sample` would and unpack them again: all that knows ArviZ's versions."""
+
+import warnings
+from functools import cache
+from importlib.metadata import version
+from typing import Any
+
+import xarray as xr
+
+from cbp_bayes.errors import InputError
+
+#: An `estimates` Dataset, an `xarray.DataTree` (ArviZ 1) or an `InferenceData` (ArviZ 0.23).
+Result = Any
+
+
+@cache
+def _uses_inference_data() -> bool:
+    return version("arviz").startswith("0.")
+
+
+def import_arviz() -> Any:
+    """ArviZ, without the notice that version 0.23 gives about version 1."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", category=FutureWarning, module="arviz")
+        import arviz
+
+    return arviz
+
+
+def pack(groups: dict[str, xr.Dataset]) -> Result:
+    """The installed stack's container, with the attributes of `estimates` on its root too."""
+    attrs = dict(groups["estimates"].attrs)
+    if _uses_inference_data():
+        return import_arviz().InferenceData(attrs=attrs, **groups)
+    children = {name: xr.DataTree(group) for name, group in groups.items()}
+    return xr.DataTree(xr.Dataset(attrs=attrs), children=children)
+
+
+def unpack(result: Result) -> dict[str, xr.Dataset]:
+    """The groups of any result. A lone Dataset is the `estimates` group."""
+    if isinstance(result, xr.Dataset):
+        return {"estimates": result}
+    if isinstance(result, xr.DataTree):
+        groups = {name: node.to_dataset() for name, node in result.children.items()}
+        return groups or {"estimates": result.to_dataset()}
+    if type(result).__name__ == "InferenceData":
+        return {name: result[name] for name in result.groups()}
+    raise InputError(
+        f"expected a result of cb.fit, cb.bootstrap or cb.sample; got a {type(result).__name__}."
+    )
+
+
+def estimates_of(result: Result, stacked: bool = False) -> xr.Dataset:
+    """The `estimates` group, which must be of one fit unless `stacked` ones are allowed."""
+    estimates = unpack(result).get("estimates")
+    if estimates is None or "theta" not in estimates or "area" not in estimates["theta"].dims:
+        raise InputError(
+            "this result has no estimates by area. Pass what cb.fit, cb.bootstrap or cb.sample gave."
+        )
+    others = [dim for dim in estimates["theta"].dims if dim != "area"]
+    if others and not stacked:
+        raise InputError(f"this result stacks several fits. Pick one with .sel({others[0]}=...).")
+    return estimates
+
+
+def elpd_loo(result: Result) -> tuple[float, float]:
+    """The leave-one-out expected log predictive density, and its standard error."""
+    loo = import_arviz().loo(result, var_name="y")
+    return float(loo.elpd_loo if _uses_inference_data() else loo.elpd), float(loo.se)

@@ -1,0 +1,126 @@
+"""Build the groups that every result shares."""
+
+import json
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from cbp_bayes.core.arrays import Array
+from cbp_bayes.data.areas import AreaData
+from cbp_bayes.data.transforms import TRANSFORMS
+from cbp_bayes.version import __version__
+
+FORMAT_VERSION = 1
+#: Variables that stay on the model's scale under a transform.
+MODEL_SCALE = frozenset(
+    {"beta", "tau", "tau_mle", "tau_bpe", "sure", "shrinkage", "model_se", "residual", "sigma2"}
+)
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """What an engine found. `theta`, `rmse` and the bounds are on the user's scale."""
+
+    by_area: dict[str, Array]
+    beta: Array | None = None
+    scalars: dict[str, float] = field(default_factory=dict)
+    attrs: dict[str, Any] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+
+
+def stamp(**attrs: Any) -> dict[str, Any]:
+    """Attributes with the package's and the format's versions."""
+    return attrs | {"package_version": __version__, "format_version": FORMAT_VERSION}
+
+
+def coordinates(areas: AreaData) -> xr.Coordinates:
+    """The labels of the `area` and `coef` dimensions."""
+    area = pd.Index(areas.area, dtype=areas.area.dtype)
+    return xr.Coordinates({"area": area, "coef": pd.Index(areas.coef, dtype=object)})
+
+
+def _dataset(variables: dict[str, Any], coords: xr.Coordinates, transform: str) -> xr.Dataset:
+    dataset = xr.Dataset(variables, coords=coords)
+    if transform != "none":
+        for name in MODEL_SCALE & set(variables):
+            dataset[name].attrs["scale"] = transform
+    unused = [dim for dim in coords if not any(dim in dims for dims, _ in variables.values())]
+    return dataset.drop_vars(unused) if unused else dataset
+
+
+def estimates_group(areas: AreaData, found: Estimates) -> xr.Dataset:
+    """The `estimates` Dataset. Exact areas keep their value, and censored ones get none."""
+    by_area = {}
+    for name, values in found.by_area.items():
+        if areas.exact.any() and name in ("theta", "lower", "upper", "rmse", "shrinkage", "model_se"):
+            kept = areas.direct if name in ("theta", "lower", "upper") else 0.0
+            values = np.where(areas.exact, kept, values)
+        by_area[name] = np.where(areas.censored, np.nan, values) if areas.censored.any() else values
+    if "lower" in by_area:
+        by_area["lower"] = np.minimum(by_area["lower"], by_area["theta"])
+        by_area["upper"] = np.maximum(by_area["upper"], by_area["theta"])
+    ordered: dict[str, Any] = {
+        name: by_area.pop(name) for name in ("theta", "rmse", "lower", "upper") if name in by_area
+    }
+    ordered |= {"direct": areas.direct.copy(), "direct_se": areas.direct_se.copy(), **by_area}
+    ordered["sampled"] = areas.sampled.copy()
+    if areas.notes:
+        ordered["note"] = np.array([areas.notes.get(row, "") for row in range(len(areas))], object)
+    variables: dict[str, Any] = {name: (("area",), values) for name, values in ordered.items()}
+    if found.beta is not None:
+        variables["beta"] = (("coef",), found.beta)
+    variables |= {name: ((), float(value)) for name, value in found.scalars.items()}
+    dataset = _dataset(variables, coordinates(areas), areas.transform)
+    dataset.attrs = stamp(
+        formula=areas.formula,
+        transform=areas.transform,
+        columns=json.dumps(areas.columns),
+        **found.attrs,
+        warnings="\n".join((*areas.warnings, *found.warnings)),
+    )
+    return dataset
+
+
+def posterior_group(areas: AreaData, draws: dict[str, Array], **labels: Any) -> xr.Dataset:
+    """The `posterior` Dataset, from arrays whose first axes are chain and draw.
+
+    `labels` names the further dimension of any variable that is not by area or coefficient.
+    """
+    last = {"theta": "area", "sigma2": "area", "beta": "coef"}
+    last |= {name: f"{name}_coef" for name in labels}
+    chains, count = next(iter(draws.values())).shape[:2]
+    extra = {"chain": np.arange(chains), "draw": np.arange(count)}
+    extra |= {last[name]: np.array(values, dtype=object) for name, values in labels.items()}
+    variables = {
+        name: (("chain", "draw", last[name]) if name in last else ("chain", "draw"), values)
+        for name, values in draws.items()
+    }
+    return _dataset(variables, coordinates(areas).assign(extra), areas.transform)
+
+
+def data_groups(areas: AreaData) -> dict[str, xr.Dataset]:
+    """ArviZ's `observed_data`, for the sampled areas, and `constant_data`, for all."""
+    constant: dict[str, Any] = {
+        "se": (("area",), areas.direct_se.copy()),
+        "X": (("area", "coef"), areas.X.copy()),
+    }
+    for name, values in (("n", areas.n), ("df", areas.df)):
+        if values is not None:
+            constant[name] = (("area",), values.copy())
+    seen = pd.Index(areas.area[areas.sampled], dtype=areas.area.dtype)
+    return {
+        "observed_data": xr.Dataset({"y": ("area", areas.direct[areas.sampled])}, {"area": seen}),
+        "constant_data": xr.Dataset(constant, coordinates(areas)),
+    }
+
+
+def to_user_scale(areas: AreaData, draws: Array, rows: slice = slice(None)) -> Array:
+    """Draws of theta as (areas, draws), back on the user's scale. They may be changed in place."""
+    draws = TRANSFORMS[areas.transform].back(draws)
+    exact = areas.exact[rows]
+    draws[exact] = areas.direct[rows][exact, None]
+    draws[areas.censored[rows]] = np.nan
+    return draws
