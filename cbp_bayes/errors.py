@@ -1,7 +1,9 @@
 """The package's error and warning, and the wording that their messages share."""
 
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from difflib import get_close_matches
 from itertools import islice
 from numbers import Integral, Real
@@ -18,8 +20,25 @@ class CbpWarning(UserWarning):
     """The run went on, but something in it needs a look."""
 
 
+_held: ContextVar[list[str] | None] = ContextVar("held", default=None)
+
+
+@contextmanager
+def holding_warnings() -> Iterator[list[str]]:
+    """Collect the package's warnings in a list and do not raise them. Safe in threads."""
+    held: list[str] = []
+    token = _held.set(held)
+    try:
+        yield held
+    finally:
+        _held.reset(token)
+
+
 def warn(message: str) -> str:
     """Raise a `CbpWarning` at the caller's own line, and return its text for the record."""
+    if (held := _held.get()) is not None:
+        held.append(message)
+        return message
     package, level, frame = str(Path(__file__).parent), 1, _getframe()
     while frame.f_back and frame.f_code.co_filename.startswith(package):
         level, frame = level + 1, frame.f_back

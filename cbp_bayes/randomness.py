@@ -29,3 +29,9 @@ def streams(rng: np.random.Generator, count: int) -> list[np.random.Generator]:
     """Independent generators, so that no kind of draw depends on how another is cut into blocks."""
     seeds = rng.integers(2**63, size=(count, 2))
     return [np.random.Generator(np.random.SFC64(seed)) for seed in seeds]
+
+
+def whole_seed(rng: Seed) -> int:
+    """One number from which the seeds of many tasks can follow."""
+    made, seed = generator(rng)
+    return int(seed) if str(seed).isdigit() else int(made.integers(2**31))

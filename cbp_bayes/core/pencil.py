@@ -80,7 +80,9 @@ def best_alpha(pencil: Pencil, effort: Effort) -> tuple[Array, Pick]:
 
         def risk(trial: Array) -> Array:
             t = fractions(trial, owner)
-            return (gap2[owner, None, :, column] @ (t * t) + slope[owner, None, :, column] @ t)[:, 0]
+            return (gap2[owner, None, :, column] @ (t * t) + slope[owner, None, :, column] @ t)[
+                :, 0
+            ]
 
         found = zoom(risk, grid[nearest.ravel()], grid[1], rounds=5)
         position, value = (part.reshape(nearest.shape) for part in found)

@@ -203,7 +203,11 @@ def refit_rho(lattice: Lattice, y: Array, method: str, ceiling: float) -> Array:
 
 def risk_at(rotation: Rotation, y: Array, alpha: float, tau2: float) -> float:
     """The risk estimate of one data set at the given parameters."""
-    source, at, first = Rotated(rotation, rotation.turn(y[:, None]), True), np.array([tau2]), np.zeros(1, int)
+    source, at, first = (
+        Rotated(rotation, rotation.turn(y[:, None]), True),
+        np.array([tau2]),
+        np.zeros(1, int),
+    )
     mle, bpe = source.mle(at, first), source.bpe(at, first)
     a, b = alpha / mle.total[0], (1 - alpha) / bpe.total[0]
     inverse = np.linalg.inv(a * mle.gram[0] + b * bpe.gram[0])

@@ -29,7 +29,7 @@ def fit_prior(unit: Array, df: Array) -> VariancePrior:
     total, chance = centred.var(ddof=1), polygamma(1, df / 2).mean()
     error = float(np.sqrt(max(total, chance) / len(unit)))
     if total - chance <= 1e-12:
-        return VariancePrior(np.inf, float(np.exp(centred.mean())), error)
+        return VariancePrior(np.inf, float(np.average(unit, weights=df)), error)
     log_half = brentq(lambda x: polygamma(1, np.exp(x)) - (total - chance), -10, 30, xtol=1e-13)
     scale = np.exp(centred.mean() + digamma(np.exp(log_half)) - log_half)
     return VariancePrior(2 * float(np.exp(log_half)), float(scale), error)

@@ -115,7 +115,9 @@ class AreaData(Direct):
         count, given = np.shape(y)[0], _given(y=y, se=se, var=var, n=n, df=df)
         _check_indexes(given | _given(X=X))
         columns = {role: _vector(values, role, count) for role, values in given.items()}
-        codes = area_codes(np.arange(count) if area is None else _vector(area, "area", count), "area")
+        codes = area_codes(
+            np.arange(count) if area is None else _vector(area, "area", count), "area"
+        )
         direct = check_direct(codes, columns, transform, zero_variance)
         matrix, names = _matrix(X, count)
         check_finite(matrix, names, codes)
@@ -173,7 +175,9 @@ class AreaData(Direct):
         used = covariates(terms, table, direct.area, what)
         X, names = design_matrix(terms, used, direct.area)
         check_rank(X, names, direct.sampled, direct.area, used)
-        return cls(**vars(direct), X=X, coef=names, formula=formula, frame=table.copy(), columns=record)
+        return cls(
+            **vars(direct), X=X, coef=names, formula=formula, frame=table.copy(), columns=record
+        )
 
 
 def check_areas(areas: Any) -> None:

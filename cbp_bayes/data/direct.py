@@ -90,7 +90,11 @@ def _design_effect(p: Array, se: Array, n: Array) -> float:
     """Pooled ratio of the survey's variances to a simple random sample's, and at least 1."""
     usable = (se > 0) & (p > 0) & (p < 1) & (n > 1)
     p, se, n = p[usable], se[usable], n[usable]
-    return max(1.0, float(np.sum(se**2 * (n - 1) ** 2) / np.sum(p * (1 - p) * (n - 1)))) if len(p) else 1.0
+    return (
+        max(1.0, float(np.sum(se**2 * (n - 1) ** 2) / np.sum(p * (1 - p) * (n - 1))))
+        if len(p)
+        else 1.0
+    )
 
 
 def _report(notes: dict[int, str], groups: dict[str, Mask], area: Any) -> tuple[str, ...]:
@@ -161,7 +165,9 @@ def check_direct(
         remedy = "Pass n= (--n) so that the variance follows from the sample size."
         _refuse(np.isinf(model_se), area, columns["y"].name, "exactly 0 or 1", remedy)
         remedy = "Such an estimate says nothing: empty it to treat the area as unsampled."
-        _refuse(model_se > typical * _SE_RANGE, area, name, "over a million times the median", remedy)
+        _refuse(
+            model_se > typical * _SE_RANGE, area, name, "over a million times the median", remedy
+        )
         variance = np.where(zero, np.nan, model_se**2)
         if df is None:
             remedy = (

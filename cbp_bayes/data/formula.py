@@ -189,5 +189,7 @@ def outcome(formula: str, frame: pd.DataFrame, what: str) -> tuple[pd.Series, st
     name, terms = split_formula(formula)
     found = find_column(frame.columns, name, what)
     if {name, found} & set(variables(terms, frame)):
-        raise InputError(f"column {found!r} is on both sides of the formula. Remove it from the right.")
+        raise InputError(
+            f"column {found!r} is on both sides of the formula. Remove it from the right."
+        )
     return frame[found], terms

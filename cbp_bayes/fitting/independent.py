@@ -60,9 +60,15 @@ def influence(areas: AreaData, Q: Array, weights: Array, sd: Array, fitted: Arra
 def fit_independent(
     areas: AreaData, method: str, variances: Variances, noise: Array | None = None
 ) -> IndependentFit:
-    """Fit one method, and predict every area."""
+    """Fit one method."""
     problem = pose(areas, variances.value, noise)
-    fits = problem.fit(method)
+    return describe(areas, method, variances, problem, problem.fit(method))
+
+
+def describe(
+    areas: AreaData, method: str, variances: Variances, problem: Problem, fits: Fits
+) -> IndependentFit:
+    """Predict every area from fitted parameters."""
     alpha, tau2, beta = float(fits.alpha[0]), float(fits.tau2[0]), fits.beta[:, 0]
     variance = np.where(areas.sampled, variances.value, np.inf)
     B, synthetic = 1 / (1 + tau2 / variance), areas.X @ beta
@@ -78,7 +84,9 @@ def fit_independent(
     by_area["model_se"] = np.sqrt(variances.value)
     seen = sampled_rows(areas, variance)
     weights = compromise_weights(seen, alpha, fits.tau2_mle[0], fits.tau2_bpe[0])
-    by_area |= influence(areas, sampled_rows(areas, basis), weights, np.sqrt(seen + tau2), synthetic)
+    by_area |= influence(
+        areas, sampled_rows(areas, basis), weights, np.sqrt(seen + tau2), synthetic
+    )
 
     scalars = {"alpha": alpha, "tau": np.sqrt(tau2), "sure": problem.sure(fits)[0]}
     if method in ("cbp-plugin", "cbp-multitau"):

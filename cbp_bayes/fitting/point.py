@@ -100,9 +100,13 @@ def sure(
     check_areas(areas)
     shares, taus = _grid(alpha, tau)
     if not ((shares >= 0) & (shares <= 1)).all():
-        raise InputError(f"alpha must be from 0 to 1; got {shares.values.min()} to {shares.values.max()}.")
+        raise InputError(
+            f"alpha must be from 0 to 1; got {shares.values.min()} to {shares.values.max()}."
+        )
     if not (np.isfinite(taus) & (taus >= 0)).all():
-        raise InputError(f"tau must be finite and 0 or more; got {taus.values.min()} to {taus.values.max()}.")
+        raise InputError(
+            f"tau must be finite and 0 or more; got {taus.values.min()} to {taus.values.max()}."
+        )
     problem = pose(areas, resolve(areas, variances).value)
     risk = problem.surface(shares.to_numpy().ravel(), taus.to_numpy().ravel() ** 2)
     if not shares.dims:
@@ -124,7 +128,10 @@ def _grid(alpha: Any, tau: Any) -> tuple[xr.DataArray, ...]:
                 raise InputError(
                     f"alpha and tau must broadcast; got shapes {alpha.shape} and {tau.shape}."
                 ) from None
-        given = {"alpha": alpha.ravel() if alpha.ndim else alpha, "tau": tau.ravel() if tau.ndim else tau}
+        given = {
+            "alpha": alpha.ravel() if alpha.ndim else alpha,
+            "tau": tau.ravel() if tau.ndim else tau,
+        }
     for name, values in given.items():
         if not isinstance(values, xr.DataArray):
             given[name] = xr.DataArray(values, {name: values} if np.ndim(values) else None)

@@ -37,7 +37,8 @@ def informative(areas: AreaData) -> Mask:
     return (areas.variance > 0) & (True if areas.df is None else areas.df > 0)
 
 
-def _floored(areas: AreaData, value: Array) -> Array:
+def floored(areas: AreaData, value: Array) -> Array:
+    """The variances with NaN for unsampled areas, and next to zero for exact ones."""
     value = np.where(areas.sampled, value, np.nan)
     if areas.exact.any():
         noisy = value[areas.sampled & ~areas.exact]
@@ -53,7 +54,7 @@ def _known(areas: AreaData) -> Variances:
             'be taken as known. Use variances="shrink" to model it, or zero_variance="exact" '
             "for census counts."
         )
-    return Variances("known", _floored(areas, areas.variance))
+    return Variances("known", floored(areas, areas.variance))
 
 
 def variance_prior(areas: AreaData) -> tuple[VariancePrior, Array, Array]:
@@ -94,7 +95,7 @@ def _shrunk(areas: AreaData) -> Variances:
         return draw
 
     scalars = {"prior_df": prior.df, "prior_variance": prior.scale}
-    return Variances("shrink", _floored(areas, value), total, sampler, prior.scale / size, scalars)
+    return Variances("shrink", floored(areas, value), total, sampler, prior.scale / size, scalars)
 
 
 def _from_posterior(areas: AreaData, result: Result) -> Variances:
@@ -128,7 +129,7 @@ def _from_posterior(areas: AreaData, result: Result) -> Variances:
         chosen = np.resize(rng.permutation(source.shape[1]), draws)
         return lambda rows: source[np.ix_(at[rows], chosen)]
 
-    return Variances("posterior", _floored(areas, mean), df[at], sampler)
+    return Variances("posterior", floored(areas, mean), df[at], sampler)
 
 
 def resolve(areas: AreaData, variances: Any) -> Variances:

@@ -1,17 +1,15 @@
 """What a resampling scheme hands over, and how it becomes a result."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-import psutil
 
 from cbp_bayes.core.arrays import Array, blocks
 from cbp_bayes.data.areas import AreaData
-from cbp_bayes.errors import InputError, check_count, check_probability, warn
+from cbp_bayes.errors import check_count, check_probability, warn
+from cbp_bayes.memory import check_room
 from cbp_bayes.results.container import Result, pack
 from cbp_bayes.results.intervals import summarise
 from cbp_bayes.results.shape import (
@@ -43,25 +41,16 @@ def check_draws(draws: int, ci_prob: float) -> tuple[str, ...]:
     needed = int(np.ceil(2 / (1 - ci_prob) - 1 - 1e-9))
     if draws >= needed:
         return ()
-    return (warn(f"{draws} draws cannot reach ci_prob={ci_prob}. Raise draws to {needed} or more."),)
-
-
-def _free_memory() -> int:
-    free = psutil.virtual_memory().available
-    with suppress(OSError, ValueError):  # a container's limit, where there is one
-        free = min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return free
+    return (
+        warn(f"{draws} draws cannot reach ci_prob={ci_prob}. Raise draws to {needed} or more."),
+    )
 
 
 def check_memory(areas: AreaData, draws: int, arrays: int) -> None:
-    """Refuse a run that cannot fit in memory, before any work. `arrays` of draws are kept."""
-    kept, working = 8 * len(areas) * draws * arrays, 8 * draws * (40 * len(areas.coef) + 600)
-    if kept + working > 2**27 and kept + working > 0.8 * (free := _free_memory()):
-        remedy = "Pass keep_draws=False (--no-draws) to keep only the summaries, or lower draws."
-        raise InputError(
-            f"{draws:,} draws for {len(areas):,} areas need {(kept + working) / 1e9:,.1f} GB, and "
-            f"{free / 1e9:.1f} GB of memory are free. {remedy if kept else 'Lower draws.'}"
-        )
+    """Refuse a run that cannot fit in memory. `arrays` of draws by area are held at once."""
+    needed = 8 * draws * (len(areas) * arrays + 40 * len(areas.coef) + 600)
+    remedy = "Pass keep_draws=False (--no-draws) to keep only the summaries, or lower draws."
+    check_room(len(areas), draws, needed, remedy if arrays in (1, 2) else "Lower draws.")
 
 
 def collect(

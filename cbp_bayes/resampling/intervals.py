@@ -51,7 +51,9 @@ def bootstrap(
     warnings = check_draws(draws, ci_prob)
     if interval == "fab" and neighbours is not None:
         raise InputError('interval="fab" has no spatial form. Use "adjusted", or drop neighbours.')
-    modelled = areas.effective_n is not None and not (isinstance(variances, str) and variances == "known")
+    modelled = areas.effective_n is not None and not (
+        isinstance(variances, str) and variances == "known"
+    )
     check_memory(areas, draws, keep_draws * (1 + modelled) + 8 * (neighbours is not None))
     random, seed = generator(rng)
 
@@ -71,6 +73,8 @@ def bootstrap(
         elif interval == "fab" and isinstance(model, IndependentFit):
             summaries = frequentist.with_fab_bounds(model, summaries, ci_prob)
     if interval == "naive" and model.estimates.scalars["tau"] == 0:
-        warnings += (warn('tau is 0, so the naive intervals have no width. Use interval="adjusted".'),)
+        warnings += (
+            warn('tau is 0, so the naive intervals have no width. Use interval="adjusted".'),
+        )
     attrs = {"interval": interval, "ci_prob": float(ci_prob), "draws": int(draws), "seed": seed}
     return assemble(areas, model.estimates, summaries, posterior, warnings, **attrs)

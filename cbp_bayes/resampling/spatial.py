@@ -23,11 +23,15 @@ def _refits(model: SpatialFit, interval: str, draws: int, rng: np.random.Generat
         candidates = [(rho, tau2), (adjusted[0], adjusted[1])]
         rho, tau2 = max(candidates, key=lambda fit: fit[1] * np.trace(lattice.covariance(fit[0])))
     effects = lattice.spread(rho, np.sqrt(tau2) * rng.standard_normal((len(model.areas), draws)))
-    errors = np.sqrt(lattice.variance)[:, None] * rng.standard_normal((len(lattice.variance), draws))
+    errors = np.sqrt(lattice.variance)[:, None] * rng.standard_normal(
+        (len(lattice.variance), draws)
+    )
     return spatial.refit_rho(lattice, effects[lattice.sampled] + errors, model.method, ceiling)
 
 
-def replicates(model: SpatialFit, interval: str, draws: int, rng: np.random.Generator) -> Replicates:
+def replicates(
+    model: SpatialFit, interval: str, draws: int, rng: np.random.Generator
+) -> Replicates:
     """Refit on simulated data, and draw all areas jointly given each refit and the observed y."""
     areas, lattice, sampler = model.areas, model.lattice, model.variances.sampler
     simulation, normals, scales = streams(rng, 3)

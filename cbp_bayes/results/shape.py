@@ -55,7 +55,14 @@ def estimates_group(areas: AreaData, found: Estimates) -> xr.Dataset:
     """The `estimates` Dataset. Exact areas keep their value, and censored ones get none."""
     by_area = {}
     for name, values in found.by_area.items():
-        if areas.exact.any() and name in ("theta", "lower", "upper", "rmse", "shrinkage", "model_se"):
+        if areas.exact.any() and name in (
+            "theta",
+            "lower",
+            "upper",
+            "rmse",
+            "shrinkage",
+            "model_se",
+        ):
             kept = areas.direct if name in ("theta", "lower", "upper") else 0.0
             values = np.where(areas.exact, kept, values)
         by_area[name] = np.where(areas.censored, np.nan, values) if areas.censored.any() else values

@@ -53,7 +53,9 @@ def save(result: Result, path: StrPath) -> None:
         raise InputError("this result has no estimates group. Save it with its own to_netcdf.")
     lone = list(groups) == ["estimates"]
     root = {"format_version": FORMAT_VERSION, "container": "dataset" if lone else "groups"}
-    tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=groups["estimates"].attrs | root), **groups})
+    tree = xr.DataTree.from_dict(
+        {"/": xr.Dataset(attrs=groups["estimates"].attrs | root), **groups}
+    )
     with replacing(path) as scratch:
         tree.to_netcdf(scratch, engine="h5netcdf")
 

@@ -7,7 +7,17 @@ from cbp_bayes.errors import InputError
 from cbp_bayes.results.container import Result, estimates_of
 
 CAUTION, SUPPRESS = 0.165, 0.333
-_COLUMNS = "theta rmse lower upper direct direct_se synthetic shrinkage sampled".split()
+_COLUMNS = [
+    "theta",
+    "rmse",
+    "lower",
+    "upper",
+    "direct",
+    "direct_se",
+    "synthetic",
+    "shrinkage",
+    "sampled",
+]
 
 
 def check_thresholds(caution: float, suppress: float) -> None:
@@ -19,7 +29,9 @@ def check_thresholds(caution: float, suppress: float) -> None:
         )
 
 
-def summary(result: Result, *, caution: float = CAUTION, suppress: float = SUPPRESS) -> pd.DataFrame:
+def summary(
+    result: Result, *, caution: float = CAUTION, suppress: float = SUPPRESS
+) -> pd.DataFrame:
     """The estimates as a table, indexed by area in input order.
 
     Where the result has an `rmse`, `cv` is rmse / |theta| and `flag` is publish, caution or
@@ -34,10 +46,10 @@ def summary(result: Result, *, caution: float = CAUTION, suppress: float = SUPPR
     check_thresholds(caution, suppress)
     estimates = estimates_of(result, stacked=True)
     dims = estimates["theta"].dims
-    names = [name for name in (*_COLUMNS, "note", "listed") if name in estimates]
+    names = [name for name in (*_COLUMNS, "note", "row") if name in estimates]
     table = estimates[names].reset_coords(drop=True).to_dataframe(dim_order=dims)
-    if "listed" in table:
-        table = table[table.pop("listed")]
+    if "row" in table:
+        table = table[table["row"] >= 0].sort_values("row", kind="stable").drop(columns="row")
     if "rmse" in table:
         cv = (table["rmse"] / table["theta"].abs()).mask(table["rmse"] == 0, 0.0)
         flag = np.select([cv <= caution, cv <= suppress], ["publish", "caution"], "suppress")

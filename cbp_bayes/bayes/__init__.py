@@ -1,0 +1,1 @@
+"""Hierarchical models in PyMC, which is imported only when one is built."""

@@ -1,0 +1,72 @@
+"""Variables that sample well: the parts of the model that need PyMC at import."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.shape_utils import change_dist_size
+from pymc.logprob.transforms import Transform
+
+from cbp_bayes.errors import InputError
+
+
+class StandardisedLog(Transform):
+    """For g ~ Gamma(A, 1): log g = log A + u / sqrt(A), so that u is near N(0, 1) at any A."""
+
+    name = "standardised"
+    ndim_supp = 0
+
+    def forward(self, value: Any, *inputs: Any) -> Any:
+        return pt.log(value / inputs[-2]) * pt.sqrt(inputs[-2])
+
+    def backward(self, value: Any, *inputs: Any) -> Any:
+        return inputs[-2] * pt.exp(value / pt.sqrt(inputs[-2]))
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        return pt.log(inputs[-2]) / 2 + value / pt.sqrt(inputs[-2])
+
+
+def unit_gamma(name: str, shape: Any, dims: str) -> Any:
+    """A Gamma(shape, 1) variable whose geometry does not change with its shape."""
+    return pm.Gamma(name, shape, 1, dims=dims, default_transform=StandardisedLog())
+
+
+def _beta_prime_logp(value: Any, half_df: Any, shape: Any, scale: Any) -> Any:
+    ratio = value / scale
+    return (
+        pt.gammaln(shape + half_df)
+        - pt.gammaln(shape)
+        - pt.gammaln(half_df)
+        + half_df * pt.log(ratio)
+        - (shape + half_df) * pt.log1p(ratio)
+        - pt.log(value)
+    )
+
+
+def _beta_prime_random(
+    half_df: Any, shape: Any, scale: Any, rng: Any = None, size: Any = None
+) -> Any:
+    size = size or np.shape(scale)
+    return scale * rng.gamma(half_df, size=size) / rng.gamma(shape, size=size)
+
+
+def observed_variances(name: str, half_df: Any, shape: Any, rate: Any, **options: Any) -> Any:
+    """Estimates on 2 half_df degrees of freedom, with InverseGamma(shape, rate) integrated out."""
+    functions = {"logp": _beta_prime_logp, "random": _beta_prime_random}
+    return pm.CustomDist(name, half_df, shape, rate / half_df, **functions, **options)
+
+
+def from_user(name: str, prior: Any, dims: str | None = None) -> Any:
+    """Put a user's prior into the model on the stack."""
+    model = pm.modelcontext(None)
+    if isinstance(prior, pt.TensorVariable) and prior.owner and prior.name is None:
+        size = () if dims is None else (len(model.coords[dims]),)
+        return model.register_rv(change_dist_size(prior, size), name, dims=dims)
+    if callable(prior):
+        made = prior(name, dims=dims)
+        return made if name in model.named_vars else pm.Deterministic(name, made, dims=dims)
+    raise InputError(
+        f"priors[{name!r}] must be an unnamed distribution such as pm.HalfNormal.dist(1), or a "
+        f"function (name, dims) that makes the variable; got a {type(prior).__name__}."
+    )

@@ -1,0 +1,180 @@
+"""`sample`."""
+
+import json
+import logging
+import sys
+from dataclasses import replace
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from cbp_bayes.bayes.conditionals import Conditionals
+from cbp_bayes.bayes.convergence import check_convergence
+from cbp_bayes.bayes.setup import Setup, set_up
+from cbp_bayes.core.arrays import Array
+from cbp_bayes.data.areas import AreaData
+from cbp_bayes.data.transforms import TRANSFORMS
+from cbp_bayes.errors import InputError, check_count, check_probability
+from cbp_bayes.fitting.independent import influence
+from cbp_bayes.memory import check_room
+from cbp_bayes.randomness import Seed, generator
+from cbp_bayes.results import shape
+from cbp_bayes.results.container import Result, import_arviz, pack, unpack
+from cbp_bayes.results.intervals import summarise
+
+_SCALARS = ("tau", "nu", "variance_shape", "variance_scale")
+_NOT_HERE = ("method", "interval", "neighbours", "var_names", "return_inferencedata", "model")
+
+
+def _run(setup: Setup, rng: np.random.Generator, options: dict[str, Any]) -> tuple[dict, str]:
+    """The groups that `pm.sample` gives, and the sampler's name."""
+    import_arviz()
+    import pymc as pm
+
+    from cbp_bayes.bayes.graph import build
+
+    defaults: dict[str, Any] = {
+        "chains": 4,
+        "progressbar": bool(sys.stderr and sys.stderr.isatty()),
+        "compute_convergence_checks": False,
+        "nuts_sampler": "nutpie" if find_spec("nutpie") and "step" not in options else "pymc",
+        "random_seed": int(rng.integers(2**31)),
+    }
+    if not options.keys() & {"nuts", "step"}:
+        defaults["target_accept"] = 0.9
+    logger = logging.getLogger("pymc")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        trace = pm.sample(model=build(setup, theta=False), **(defaults | options))
+    finally:
+        logger.setLevel(level)
+    return unpack(trace), (defaults | options)["nuts_sampler"]
+
+
+def _estimates(
+    setup: Setup, draws: dict[str, Array], given: Conditionals, theta: Array, level: float
+) -> shape.Estimates:
+    areas, seen = setup.areas, setup.areas.sampled
+    # The exponential of a Student-t variable has no mean.
+    centre = (
+        np.median(theta, axis=1) if setup.student and areas.transform == "log" else theta.mean(1)
+    )
+    beta, variance = draws["beta"].mean(axis=0), given.variance[:, seen].mean(axis=0)
+    by_area = {"theta": centre, **summarise(theta, centre, level)}
+    by_area["synthetic"] = TRANSFORMS[areas.transform].back(areas.X @ beta)
+    by_area["shrinkage"] = given.shrinkage.mean(axis=0)
+    by_area["model_se"] = np.full(len(areas), np.nan)
+    by_area["model_se"][seen] = np.sqrt(variance)
+    total = variance + given.effect[:, seen].mean(axis=0)
+    weights, basis = 1 / total / np.sum(1 / total), areas.X[seen] @ setup.beta_axes
+    by_area |= influence(areas, basis, weights, np.sqrt(total), areas.X @ beta)
+    return shape.Estimates(by_area, beta, {n: draws[n].mean() for n in _SCALARS if n in draws})
+
+
+def _predictive_groups(
+    areas: AreaData, given: Conditionals, like: xr.Dataset, rng: np.random.Generator
+) -> dict[str, xr.Dataset]:
+    """On the user's scale, so that models with different transforms can be compared."""
+    scale, seen = TRANSFORMS[areas.transform], np.flatnonzero(areas.sampled)
+    with np.errstate(divide="ignore"):
+        jacobian = np.log(scale.slope(areas.direct[seen]))
+    finite = np.isfinite(jacobian).all()
+    values = {
+        "log_likelihood": given.log_likelihood(seen) + (jacobian if finite else 0),
+        "posterior_predictive": scale.back(given.replicate(seen, rng)),
+    }
+    theta = like["theta"].isel(area=seen)
+    groups = {
+        name: xr.Dataset({"y": theta.copy(data=v.reshape(theta.shape))})
+        for name, v in values.items()
+    }
+    groups["log_likelihood"].attrs["scale"] = "data" if finite else areas.transform
+    return groups
+
+
+def sample(
+    areas: AreaData,
+    *,
+    variances: str = "auto",
+    effects: str = "normal",
+    spread: str | None = None,
+    priors: dict[str, Any] | None = None,
+    ci_prob: float = 0.95,
+    rng: Seed = None,
+    **sampler_options: Any,
+) -> Result:
+    """Fit the hierarchical model with PyMC. Estimates are posterior means.
+
+    Divergences, an R-hat above 1.01 or an effective sample size below 400 give one warning, and
+    all three are recorded in the attributes.
+
+    Args:
+        areas: The data.
+        variances: `known`; `shrink`, which models the sampling variances with the means; or
+            `auto`, which does so when `n` or `df` is given.
+        effects: `normal`, or `student-t` for outlying areas.
+        spread: A formula for log tau, such as `"~ log(se)"`. It may use the table's columns. `se`
+            is the standard error on the model's scale, shrunk if it is an estimate.
+        priors: Replacements for `beta`, `tau`, `nu`, `gamma`, `variance_shape` or
+            `variance_scale`: an unnamed distribution such as `pm.HalfNormal.dist(1)`, or a
+            function `(name, dims)` that makes the variable.
+        ci_prob: Level of the equal-tailed intervals.
+        rng: A seed or a NumPy Generator.
+        **sampler_options: Passed to `pm.sample`. The defaults are 4 chains, `target_accept=0.9`,
+            and nutpie where it is installed.
+
+    Returns:
+        The groups of `bootstrap`, with `sample_stats`, `log_likelihood` and
+        `posterior_predictive`.
+    """
+    check_probability("ci_prob", ci_prob)
+    for name in sampler_options.keys() & set(_NOT_HERE):
+        raise InputError(
+            f"{name}= is not an option of cb.sample. Use cb.bootstrap or cb.pymc_model."
+        )
+    setup = set_up(areas, variances, effects, spread, priors)
+    for name in ("draws", "chains"):
+        check_count(name, sampler_options.get(name, 2), 2 if name == "draws" else 1)
+    wanted = sampler_options.get("draws", 1000) * sampler_options.get("chains", 4)
+    check_room(len(areas), wanted, 100 * len(areas) * wanted, "Lower draws, or use cb.bootstrap.")
+    given_seed = sampler_options.pop("random_seed", None)
+    random, seed = generator(given_seed if rng is None else rng)
+    raw, sampler = _run(setup, random, sampler_options)
+
+    trace = raw["posterior"].transpose("chain", "draw", ...)
+    chains, count = trace.sizes["chain"], trace.sizes["draw"]
+    names = [n for n in ("beta", *_SCALARS, "gamma", "sigma2", "precision") if n in trace]
+    draws = {n: trace[n].to_numpy().reshape(chains * count, *trace[n].shape[2:]) for n in names}
+    given = Conditionals.of(setup, draws)
+    theta = shape.to_user_scale(areas, given.theta(random).T)
+    found = _estimates(setup, draws, given, theta, ci_prob)
+    kept = {"theta": theta.T} | {n: v for n, v in draws.items() if n != "precision"}
+    if "sigma2" in kept:
+        kept["sigma2"] = np.where(areas.sampled, given.variance * ~areas.exact, np.nan)
+    kept = {name: values.reshape(chains, count, *values.shape[1:]) for name, values in kept.items()}
+    labels = {"gamma": setup.spread.names} if setup.spread else {}
+    groups = {"posterior": shape.posterior_group(areas, kept, **labels)}
+    if "sample_stats" in raw:
+        groups["sample_stats"] = _storable(raw["sample_stats"])
+
+    checks, warnings = check_convergence(groups["posterior"], groups.get("sample_stats"))
+    attrs = {"method": "hierarchical", "engine": "pymc", "variances": setup.variances.label}
+    attrs |= {"effects": effects, "spread": spread or "", "priors": ", ".join(setup.priors)}
+    options = {k: v for k, v in sampler_options.items() if isinstance(v, str | int | float)}
+    record = {"interval": "posterior", "ci_prob": float(ci_prob), "draws": count, "chains": chains}
+    record |= {"seed": seed, "sampler": sampler, "sampler_options": json.dumps(options)}
+    found = replace(found, attrs=attrs | record | checks, warnings=warnings)
+    groups |= _predictive_groups(areas, given, groups["posterior"], random)
+    return pack(
+        {"estimates": shape.estimates_group(areas, found)} | groups | shape.data_groups(areas)
+    )
+
+
+def _storable(stats: xr.Dataset) -> xr.Dataset:
+    """The sampler's statistics without what netCDF cannot hold."""
+    stats = stats[[name for name, values in stats.items() if values.dtype.kind in "fiub"]]
+    stats.attrs = {k: v for k, v in stats.attrs.items() if type(v) in (str, int, float)}
+    return stats

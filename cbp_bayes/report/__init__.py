@@ -1,0 +1,1 @@
+"""Tables, plots, diagnostics and the HTML report."""

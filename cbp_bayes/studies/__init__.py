@@ -1,0 +1,11 @@
+"""Simulation studies: any scenario against any methods, on common random numbers."""
+
+from cbp_bayes.studies.catalogue import STUDIES as _STUDIES
+from cbp_bayes.studies.running import run
+from cbp_bayes.studies.scenarios import sampling_from
+from cbp_bayes.studies.views import plot, table
+
+#: The built-in studies, each with a line on what it shows.
+NAMES = {name: study.title for name, study in _STUDIES.items()}
+
+__all__ = ["NAMES", "plot", "run", "sampling_from", "table"]

@@ -1,0 +1,145 @@
+"""Apply methods to one batch of simulated surveys, and total their errors."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.special import stdtrit
+
+from cbp_bayes.core.arrays import Array
+from cbp_bayes.core.average import estimate_average
+from cbp_bayes.core.estimators import Problem
+from cbp_bayes.core.loss import fit_oracle
+from cbp_bayes.core.pooling import make_design
+from cbp_bayes.core.search import Effort
+from cbp_bayes.data.areas import AreaData
+from cbp_bayes.data.matching import numbers_by_area
+from cbp_bayes.data.transforms import TRANSFORMS
+from cbp_bayes.errors import InputError
+from cbp_bayes.fitting.hindsight import oracle
+from cbp_bayes.fitting.point import own_variances
+from cbp_bayes.fitting.variances import resolve
+from cbp_bayes.results.container import estimates_of
+from cbp_bayes.studies.designs import Batch
+from cbp_bayes.studies.engines import run_engine
+
+#: Each score is a ratio, and a batch gives the totals of its numerator and denominator.
+SCORES = (
+    "mspe", "mse", "coverage", "width", "width_ratio", "coverage_precise", "coverage_middle",
+    "coverage_noisy", "coverage_unsampled", "mse_unsampled",
+)  # fmt: skip
+_EFFORT = Effort(step=0.2, cells=32, tolerance=0.013)
+
+
+@dataclass(frozen=True)
+class Method:
+    """A user's function of the data and a generator, or an engine with its options."""
+
+    engine: str | Callable[..., Any]
+    options: dict[str, Any]
+
+    @property
+    def batched(self) -> bool:
+        return self.engine in ("point", "oracle") and set(self.options) <= {"method"}
+
+
+def _totals(**scores: tuple[Any, Any]) -> Array:
+    return np.array([scores.get(name, (0, 0)) for name in SCORES], dtype=float)
+
+
+def score_batch(batch: Batch, methods: list[Method], target: str) -> Array:
+    """Totals as (methods, scores, 2) for point methods, which fit the whole batch at once."""
+    count, K = batch.y.shape
+    names = [str(method.options.get("method", method.engine)) for method in methods]
+    totals = []
+    if target == "mean":
+        share = np.full(K, 1 / K)
+        for name in names:
+            found = estimate_average(
+                batch.y, batch.variance, share, 1 / batch.variance, name, _EFFORT
+            )
+            totals.append(_totals(mspe=(np.sum((found.mean - batch.truth @ share) ** 2), count)))
+        return np.array(totals)
+    problem, truth = Problem.of(make_design(batch.X[:K], batch.variance), batch.y.T), batch.truth
+    for name in names:
+        theta, outside = batch.y, np.empty(0)
+        if name != "direct":
+            by_truth = name == "oracle"
+            fits = (
+                fit_oracle(problem, truth[:, :K].T, _EFFORT)
+                if by_truth
+                else problem.fit(name, _EFFORT)
+            )
+            synthetic = (batch.X @ fits.beta).T
+            B = batch.variance / (batch.variance + fits.tau2[:, None])
+            theta, outside = theta - B * (theta - synthetic[:, :K]), (synthetic - truth)[:, K:] ** 2
+        loss = np.sum((theta - truth[:, :K]) ** 2)
+        unsampled = outside.sum(), outside.size
+        totals.append(_totals(mspe=(loss, count), mse=(loss, count * K), mse_unsampled=unsampled))
+    return np.array(totals)
+
+
+def _apply(method: Method, areas: AreaData, truth: Array, seed: int) -> Any:
+    if callable(method.engine):
+        return method.engine(areas, np.random.default_rng(seed))
+    if method.engine == "oracle":
+        return oracle(areas, truth)
+    options = method.options
+    if isinstance(options.get("variances"), str) and options["variances"] == "raw":
+        # What other tools do: each area's own variance, taken as known.
+        variance = own_variances(areas, resolve(areas, "auto")).value
+        areas, options = replace(areas, variance=variance), options | {"variances": "known"}
+    return run_engine(areas, method.engine, options, seed)
+
+
+def _direct_widths(areas: AreaData, level: float) -> Array:
+    own, back = own_variances(areas, resolve(areas, "auto")), TRANSFORMS[areas.transform].back
+    half = np.sqrt(own.value) * stdtrit(own.df, (1 + level) / 2)
+    return back(areas.y + half) - back(areas.y - half)
+
+
+def _thirds(areas: AreaData, noisy: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
+    """Rows from the most to the least precise. Estimated variances would sort by luck, so n does."""
+    noise = areas.variance if areas.effective_n is None else 1 / np.maximum(areas.effective_n, 1e-9)
+    rows = rng.permutation(np.flatnonzero(noisy))
+    return np.array_split(rows[np.argsort(noise[rows], kind="stable")], 3)
+
+
+def score_one(made: Any, methods: list[Method], seed: int) -> Array:
+    """As `score_batch`, for one survey and any methods. Exact areas count for no interval."""
+    if not (isinstance(made, tuple) and len(made) == 2 and isinstance(made[0], AreaData)):
+        raise InputError("a scenario must return a pair: an AreaData and the areas' true values.")
+    areas, truth = made[0], numbers_by_area(made[1], made[0].area, "the scenario's truth")
+    noisy, outside = areas.sampled & ~areas.exact, ~areas.sampled
+    thirds = _thirds(areas, noisy, np.random.default_rng(seed))
+    totals = []
+    for method in methods:
+        result = _apply(method, areas, truth, seed)
+        found = {"theta": numbers_by_area(result, areas.area, "theta")} if _is_plain(result) else {}
+        if not found:
+            estimates = estimates_of(result).sel(area=areas.area)
+            found = {
+                n: estimates[n].to_numpy() for n in ("theta", "lower", "upper") if n in estimates
+            }
+        loss, predicted = (found["theta"] - truth) ** 2, outside & ~np.isnan(found["theta"])
+        scores: dict[str, Any] = {
+            "mspe": (loss[areas.sampled].sum(), 1),
+            "mse": (loss[areas.sampled].sum(), areas.sampled.sum()),
+            "mse_unsampled": (loss[predicted].sum(), predicted.sum()),
+        }
+        if "lower" in found:
+            inside = (found["lower"] <= truth) & (truth <= found["upper"])
+            width = (found["upper"] - found["lower"])[noisy].sum()
+            direct = _direct_widths(areas, estimates.attrs.get("ci_prob", 0.95))[noisy].sum()
+            scores |= {"width": (width, noisy.sum()), "width_ratio": (width, direct)}
+            subsets = zip(("_precise", "_middle", "_noisy"), thirds, strict=True)
+            for name, rows in (("", noisy), *subsets, ("_unsampled", predicted)):
+                scores[f"coverage{name}"] = inside[rows].sum(), len(inside[rows])
+        totals.append(_totals(**scores))
+    return np.array(totals)
+
+
+def _is_plain(result: Any) -> bool:
+    """An array or Series of estimates, and not a result."""
+    return isinstance(result, list) or getattr(result, "ndim", 0) == 1
