@@ -54,10 +54,18 @@ def leave_one_out_priors(y: Array, Q: Array, variance: Array, own: Array) -> tup
 
 
 def fab_interval(
-    y: Array, se: Array, df: Array, mean: Array, spread: Array, own: Array, level: float
+    y_low: Array,
+    y_high: Array,
+    se: Array,
+    df: Array,
+    mean: Array,
+    spread: Array,
+    own: Array,
+    level: float,
 ) -> tuple[Array, Array]:
     """Bounds for y with standard error `se` on `df` degrees of freedom (infinite if known).
 
+    `y_low` and `y_high` are both y, unless it is discrete and needs a continuity correction.
     The prior N(mean, spread), with the guess `own` of the sampling variance, decides only how the
     error rate is split between the two tails. A bad prior costs width, never coverage.
     """
@@ -78,4 +86,4 @@ def fab_interval(
             low, high = np.where(inside, middle, low), np.where(inside, high, middle)
         return theta
 
-    return -upper_bound(-y, -mean), upper_bound(y, mean)
+    return -upper_bound(-y_low, -mean), upper_bound(y_high, mean)

@@ -19,7 +19,8 @@ def _pairs(neighbours: Any) -> tuple[Any, Any]:
         return [pair[0] for pair in pairs], [pair[1] for pair in pairs]
     frame = as_frame(neighbours, "neighbours")
     if frame.shape[1] == 3 and tidy(frame.columns[2]) == "weight":
-        spread = frame.groupby(frame.columns[0])[frame.columns[2]].agg(["min", "max"])
+        weight = pd.to_numeric(frame.iloc[:, 2], errors="coerce").fillna(0)
+        spread = weight.groupby(frame.iloc[:, 0]).agg(["min", "max"])
         if ((spread["min"] > 0) & np.isclose(spread["min"], spread["max"])).all():
             frame = frame.iloc[:, :2]
     if frame.shape[1] != 2:

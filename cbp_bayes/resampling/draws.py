@@ -9,6 +9,7 @@ import numpy as np
 from cbp_bayes.core.arrays import Array, blocks
 from cbp_bayes.data.areas import AreaData
 from cbp_bayes.errors import check_count, check_probability, warn
+from cbp_bayes.fitting.counts import continuity_shift, is_count
 from cbp_bayes.memory import check_room
 from cbp_bayes.results.container import Result, pack
 from cbp_bayes.results.intervals import summarise
@@ -32,6 +33,25 @@ class Replicates:
     count: int
     areas: Callable[[slice], dict[str, Array]]
     parameters: dict[str, Array] = field(default_factory=dict)  # draws along the first axis
+
+
+def allowing_for_counts(
+    areas: AreaData, point: Estimates, replicates: Replicates, rng: np.random.Generator
+) -> Replicates:
+    """Draws of proportions with an uncertain continuity correction; other draws as they are."""
+    if not is_count(areas):
+        return replicates
+    B = point.by_area["shrinkage"]
+    shift = continuity_shift(
+        areas, B, point.by_area.get("weight", B / point.by_area["model_se"] ** 2)
+    )
+    part = rng.random(replicates.count)
+
+    def draw(rows: slice) -> dict[str, Array]:
+        drawn = replicates.areas(rows)
+        return drawn | {"theta": drawn["theta"] + shift[rows, None] * part}
+
+    return replace(replicates, areas=draw)
 
 
 def check_draws(draws: int, ci_prob: float) -> tuple[str, ...]:

@@ -5,9 +5,12 @@ from scipy.special import stdtrit
 
 from cbp_bayes.core.arrays import Array
 from cbp_bayes.core.fab import fab_interval, leave_one_out_priors
+from cbp_bayes.data.areas import AreaData
 from cbp_bayes.data.transforms import TRANSFORMS
+from cbp_bayes.fitting.counts import with_added
 from cbp_bayes.fitting.independent import IndependentFit
 from cbp_bayes.fitting.point import DirectFit, own_variances
+from cbp_bayes.fitting.variances import Variances
 from cbp_bayes.resampling.draws import Replicates
 
 
@@ -22,13 +25,17 @@ def direct_replicates(model: DirectFit, draws: int, rng: np.random.Generator) ->
     return Replicates(draws, draw)
 
 
-def direct_bounds(model: DirectFit, level: float) -> dict[str, Array]:
-    """The usual z or t intervals, which need no draws."""
-    areas, variances = model.areas, model.variances
+def direct_interval(areas: AreaData, variances: Variances, level: float) -> tuple[Array, Array]:
+    """Bounds on the user's scale. For counts they are close to the mid-p interval."""
     half = np.sqrt(variances.value) * stdtrit(variances.df, (1 + level) / 2)
     back = TRANSFORMS[areas.transform].back
-    bounds = {"lower": back(areas.y - half), "upper": back(areas.y + half)}
-    return bounds | {"rmse": model.estimates.by_area["rmse"]}
+    return back(with_added(areas, 0, 0.5) - half), back(with_added(areas, 0.5, 0.5) + half)
+
+
+def direct_bounds(model: DirectFit, level: float) -> dict[str, Array]:
+    """The usual z or t intervals, which need no draws."""
+    lower, upper = direct_interval(model.areas, model.variances, level)
+    return {"lower": lower, "upper": upper, "rmse": model.estimates.by_area["rmse"]}
 
 
 def with_fab_bounds(
@@ -41,7 +48,8 @@ def with_fab_bounds(
     mean, spread = leave_one_out_priors(areas.y[rows], design.basis, design.variance, guess)
     own = own_variances(areas, shrunk)
     se, df = np.sqrt(own.value[rows]), np.broadcast_to(own.df, len(areas))[rows]
-    found = fab_interval(areas.y[rows], se, df, mean, spread, guess, level)
+    ends = with_added(areas, -0.1, 0.5)[rows], with_added(areas, 0.6, 0.5)[rows]
+    found = fab_interval(*ends, se, df, mean, spread, guess, level)
     bounds = {name: summaries[name].copy() for name in ("lower", "upper")}
     for values, bound in zip(bounds.values(), found, strict=True):
         values[rows] = TRANSFORMS[areas.transform].back(bound)

@@ -9,7 +9,13 @@ from cbp_bayes.fitting.point import DirectFit, fit_model
 from cbp_bayes.progress import progress
 from cbp_bayes.randomness import Seed, generator
 from cbp_bayes.resampling import frequentist, laird_louis, spatial
-from cbp_bayes.resampling.draws import assemble, check_draws, check_memory, collect
+from cbp_bayes.resampling.draws import (
+    allowing_for_counts,
+    assemble,
+    check_draws,
+    check_memory,
+    collect,
+)
 from cbp_bayes.results.container import Result
 
 INTERVALS = ("adjusted", "laird-louis", "naive", "fab")
@@ -65,6 +71,8 @@ def bootstrap(
             replicates = laird_louis.replicates(model, interval, draws, random)
         else:
             replicates = spatial.replicates(model, interval, draws, random)
+        if interval in ("adjusted", "fab"):
+            replicates = allowing_for_counts(areas, model.estimates, replicates, random)
         advance(1)
         theta = model.estimates.by_area["theta"]
         summaries, posterior = collect(areas, theta, replicates, ci_prob, keep_draws, advance)

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.special import stdtrit
 
 from cbp_bayes.core.arrays import Array
 from cbp_bayes.core.average import estimate_average
@@ -15,11 +14,11 @@ from cbp_bayes.core.pooling import make_design
 from cbp_bayes.core.search import Effort
 from cbp_bayes.data.areas import AreaData
 from cbp_bayes.data.matching import numbers_by_area
-from cbp_bayes.data.transforms import TRANSFORMS
 from cbp_bayes.errors import InputError
 from cbp_bayes.fitting.hindsight import oracle
 from cbp_bayes.fitting.point import own_variances
 from cbp_bayes.fitting.variances import resolve
+from cbp_bayes.resampling.frequentist import direct_interval
 from cbp_bayes.results.container import estimates_of
 from cbp_bayes.studies.designs import Batch
 from cbp_bayes.studies.engines import run_engine
@@ -94,9 +93,8 @@ def _apply(method: Method, areas: AreaData, truth: Array, seed: int) -> Any:
 
 
 def _direct_widths(areas: AreaData, level: float) -> Array:
-    own, back = own_variances(areas, resolve(areas, "auto")), TRANSFORMS[areas.transform].back
-    half = np.sqrt(own.value) * stdtrit(own.df, (1 + level) / 2)
-    return back(areas.y + half) - back(areas.y - half)
+    lower, upper = direct_interval(areas, own_variances(areas, resolve(areas, "auto")), level)
+    return upper - lower
 
 
 def _thirds(areas: AreaData, noisy: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:

@@ -1,0 +1,1 @@
+"""The `cbp-bayes` command."""

@@ -1,0 +1,114 @@
+"""Plots of the fit: the risk surface, the regression weights and the residuals."""
+
+from typing import Any
+
+import numpy as np
+
+from cbp_bayes.core.estimators import Problem
+from cbp_bayes.core.pooling import make_design
+from cbp_bayes.core.risk import compromise_weights
+from cbp_bayes.data.areas import AreaData
+from cbp_bayes.data.transforms import TRANSFORMS
+from cbp_bayes.errors import InputError
+from cbp_bayes.fitting.independent import pose
+from cbp_bayes.fitting.point import fit
+from cbp_bayes.fitting.variances import resolve
+from cbp_bayes.report.plots import by_area, error_axis, legend_above
+from cbp_bayes.report.style import BLUE, GREY, PALETTE, RED, dots, new_axes, plain
+from cbp_bayes.results.container import Result, estimates_of, unpack
+
+_MODEL_SE = "Standard error used by the model"
+
+
+def _problem(source: AreaData | Result) -> Problem:
+    if isinstance(source, AreaData):
+        return pose(source, resolve(source, "auto").value)
+    groups, estimates = unpack(source), estimates_of(source)
+    if "constant_data" not in groups or "model_se" not in estimates:
+        raise InputError("plot_sure needs the AreaData, or a model's result from cb.bootstrap.")
+    seen = estimates["sampled"].to_numpy()
+    y = TRANSFORMS[estimates.attrs["transform"]].forward(estimates["direct"].to_numpy()[seen])
+    variance = estimates["model_se"].to_numpy()[seen] ** 2
+    typical = np.median(variance[variance > 0]) if variance.any() else y.var()
+    X = groups["constant_data"]["X"].to_numpy()[seen]
+    return Problem.of(make_design(X, np.where(variance > 0, variance, 1e-8 * typical)), y)
+
+
+def plot_sure(areas: AreaData | Result, *, ax: Any = None) -> Any:
+    """The risk estimate over alpha and tau, with its minimum, the CBP, beside the REML EBLUP and OBP.
+
+    Takes the `AreaData`, or a result of `bootstrap`.
+    """
+    problem, ax = _problem(areas), new_axes(ax)[0]
+    fits = {name: problem.fit(name) for name in ("cbp", "eblup-reml", "obp")}
+    taus = {name: float(np.sqrt(found.tau2[0])) for name, found in fits.items()}
+    top = 2 * max(*taus.values(), np.sqrt(np.median(problem.pooled.design.variance)) / 2)
+    alpha, tau = np.meshgrid(np.linspace(0, 1, 61), np.linspace(0, top, 81))
+    risk = problem.surface(alpha.ravel(), tau.ravel() ** 2).reshape(alpha.shape)
+    least = min(problem.sure(fits["cbp"])[0], risk.min())
+    # The levels crowd near the minimum, where the choice is made.
+    reach = np.quantile(risk, 0.8) - least or abs(least) or 1
+    levels = least + reach * np.linspace(0, 1, 11) ** 2.5
+    from matplotlib.colors import BoundaryNorm
+
+    norm = BoundaryNorm(levels, 256, extend="max")
+    filled = ax.contourf(alpha, tau, risk, levels, cmap="cividis_r", norm=norm, extend="max")
+    ax.figure.colorbar(filled, ax=ax, label="Estimated risk (SURE)", format="{x:,.4g}")
+    labels = ("CBP (minimum)", "EBLUP (REML)", "OBP")
+    for name, label, marker, size in zip(fits, labels, "*os", (220, 50, 50), strict=True):
+        look = {"edgecolors": "black", "clip_on": False, "zorder": 4, "label": label}
+        ax.scatter(
+            fits[name].alpha, taus[name], size, RED if name == "cbp" else "white", marker, **look
+        )
+    ax.set(xlabel="α: 0 is the OBP's weights, 1 the EBLUP's", ylabel="τ")
+    legend_above(ax)
+    return ax
+
+
+def _fitted(source: AreaData | Result, needed: str) -> Result:
+    result = fit(source) if isinstance(source, AreaData) else source
+    if needed not in estimates_of(result):
+        raise InputError(f"this result has no regression {needed}s to plot. Use method='cbp'.")
+    return result
+
+
+def plot_weights(result: AreaData | Result, *, ax: Any = None) -> Any:
+    """Each area's weight in the regression against its standard error, beside the two pure kinds."""
+    result = _fitted(result, "weight")
+    estimates, ax = estimates_of(result), new_axes(ax)[0]
+    table = by_area(result).query("sampled and model_se > 0").sort_values("model_se")
+    variance, total = table["model_se"].to_numpy() ** 2, table["weight"].sum()
+    mle, bpe = (
+        float(estimates.get(name, estimates["tau"])) ** 2 for name in ("tau_mle", "tau_bpe")
+    )
+    for side, colour, style, label in ((1, RED, "--", "EBLUP's"), (0, PALETTE[2], ":", "OBP's")):
+        weights = compromise_weights(variance, side, mle, bpe) * len(table)
+        ax.plot(table["model_se"], weights, style, color=colour, lw=1.8, label=label)
+    used = table["weight"] / total * len(table)
+    ax.scatter(table["model_se"], used, c=BLUE, label="Used", zorder=3, **dots(len(table)))
+    error_axis(ax, table["model_se"], _MODEL_SE)
+    ax.set(ylabel="Regression weight (mean 1)", ylim=(0, None))
+    legend_above(ax)
+    return ax
+
+
+def plot_residuals(result: AreaData | Result, *, ax: Any = None) -> Any:
+    """Standardised residuals against the standard error, with the largest ones named."""
+    table = by_area(_fitted(result, "residual")).dropna(subset="residual").query("model_se > 0")
+    ax = new_axes(ax)[0]
+    for level, style in ((-2, ":"), (0, "-"), (2, ":")):
+        ax.axhline(level, color=GREY, ls=style, lw=1)
+    ax.scatter(table["model_se"], table["residual"], c=BLUE, zorder=3, **dots(len(table)))
+    size, middle = table["residual"].abs(), table["model_se"].median()
+    for code in size[size > 2.5].nlargest(3 if len(table) < 500 else 1).index:
+        at, side = (
+            table.loc[code, ["model_se", "residual"]],
+            1 if table.loc[code, "model_se"] < middle else -1,
+        )
+        place = {"xytext": (5 * side, 0), "textcoords": "offset points", "va": "center"}
+        ax.annotate(
+            plain(code, 28), tuple(at), ha="left" if side > 0 else "right", fontsize=8, **place
+        )
+    error_axis(ax, table["model_se"], _MODEL_SE)
+    ax.set_ylabel("Standardised residual")
+    return ax
