@@ -1,0 +1,45 @@
+# Each target builds the environment that it needs. For a second Python:
+#   make test PYTHON=python3.13 VENV=.venv-3.13
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint bench studies docs
+
+demo: $(VENV)/.plain
+	mkdir -p out
+	$(BIN)/cbp-bayes demo --out out/report.html
+
+test: $(VENV)/.dev
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile $(PYTEST_ARGS)
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: $(VENV)/.bench
+	$(BIN)/python examples/benchmarks/speed.py
+
+studies: $(VENV)/.plain
+	$(BIN)/python examples/studies.py
+
+docs: $(VENV)/.plain
+	$(BIN)/python docs/make_api.py
+
+$(BIN)/python:
+	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: pass PYTHON=")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.plain: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e .
+	touch $@
+
+$(VENV)/.dev: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e '.[dev]'
+	touch $@
+
+$(VENV)/.bench: $(VENV)/.plain
+	$(BIN)/python -m pip install -q svy-sae samplics || echo "The peers did not install, so their rows are left out."
+	touch $@
