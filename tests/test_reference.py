@@ -14,6 +14,7 @@ from typer.testing import CliRunner
 
 import cbp_bayes as cb
 from cbp_bayes.cli.app import app
+from cbp_bayes.core.mse import eblup_mse
 
 ROOT = Path(os.environ.get("CBP_REFERENCE", ""))
 pytestmark = pytest.mark.skipif("CBP_REFERENCE" not in os.environ, reason="no reference data")
@@ -51,10 +52,18 @@ def test_area_level_models(name):
         found = cb.fit(areas, method=method)
         for peer in (expected[key] for key in keys if key in expected):
             assert peer["status"] in ("reference", "derived")
+            if "theta" not in peer:
+                assert found["tau"] ** 2 == pytest.approx(peer["tau2"], rel=1e-5)
+                continue
             assert_within_se(found["theta"], peer["theta"], data["se"])
-            if "mse" in peer:
-                mse = np.array(peer["mse"], dtype=float)  # emdi's can be negative
-                np.testing.assert_allclose(found["rmse"][mse > 0] ** 2, mse[mse > 0], rtol=1e-4)
+            if method == "eblup-adjusted":
+                # This MSE is a difference that can be near or below zero, which magnifies the
+                # 2e-6 by which emdi's search stops short. So it is compared at emdi's own tau.
+                ours, mse = eblup_mse(method, areas.X, areas.variance, peer["tau2"]), peer["mse"]
+                positive = np.array(mse) > 0
+                np.testing.assert_allclose(ours[positive], np.array(mse)[positive], rtol=1e-4)
+            elif "mse" in peer:
+                np.testing.assert_allclose(found["rmse"] ** 2, peer["mse"], rtol=1e-4)
     points, total = expected["shrinkcbp_sure_points"], areas.variance.sum()
     ours = cb.sure(areas, points["alpha"], np.sqrt(points["tau2"]))
     np.testing.assert_allclose(ours, points["sure"], atol=1e-7 * total)

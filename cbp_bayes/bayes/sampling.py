@@ -6,6 +6,7 @@ import sys
 from dataclasses import replace
 from importlib.util import find_spec
 from typing import Any
+from warnings import catch_warnings, filterwarnings
 
 import numpy as np
 import xarray as xr
@@ -48,7 +49,10 @@ def _run(setup: Setup, rng: np.random.Generator, options: dict[str, Any]) -> tup
     level = logger.level
     logger.setLevel(logging.ERROR)
     try:
-        trace = pm.sample(model=build(setup, theta=False), **(defaults | options))
+        with catch_warnings():
+            # The model's matrix products are too small for BLAS to matter.
+            filterwarnings("ignore", "PyTensor could not link to a BLAS")
+            trace = pm.sample(model=build(setup, theta=False), **(defaults | options))
     finally:
         logger.setLevel(level)
     return unpack(trace), (defaults | options)["nuts_sampler"]

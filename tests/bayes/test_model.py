@@ -1,0 +1,56 @@
+import numpy as np
+import pytest
+from scipy import integrate, stats
+
+import cbp_bayes as cb
+
+pm = pytest.importorskip("pymc")
+
+
+def test_prior_predictive_sampling_with_named_dims(schools):
+    model = cb.pymc_model(schools, effects="student-t", spread="~ log(se)", theta=True)
+    assert isinstance(model, pm.Model)
+    prior = pm.sample_prior_predictive(200, model=model, random_seed=1)
+    assert prior["prior"]["theta"].dims == ("chain", "draw", "area")
+    y = prior["prior_predictive"]["y"].to_numpy()
+    assert np.isfinite(y).all()
+    assert y.std() > 3 * np.nanstd(schools.y)
+
+
+def test_priors_can_be_replaced(milk):
+    priors = {
+        "tau": pm.Uniform.dist(5, 6),
+        "beta": lambda name, dims: pm.Normal(name, 9, 0.01, dims=dims),
+    }
+    model = cb.pymc_model(milk, priors=priors)
+    tau, beta = pm.draw([model["tau"], model["beta"]], random_seed=1)
+    assert 5 < tau < 6
+    np.testing.assert_allclose(beta, [9] * 4, atol=0.1)
+    assert pm.draw(cb.pymc_model(milk, priors={"beta": pm.Normal.dist()})["beta"]).shape == (4,)
+
+
+def test_the_variances_marginal_density_matches_quadrature():
+    from cbp_bayes.bayes.pieces import observed_variances
+
+    with pm.Model():
+        variable = observed_variances("se2", np.array([1.5]), 3.0, np.array([2.0]), shape=1)
+
+    def joint(sigma2):
+        return stats.gamma.pdf(0.7, 1.5, scale=sigma2 / 1.5) * stats.invgamma.pdf(
+            sigma2, 3, scale=2
+        )
+
+    assert np.exp(pm.logp(variable, [0.7]).eval()) == pytest.approx(
+        integrate.quad(joint, 0, np.inf)[0]
+    )
+
+
+def test_the_standardised_gamma_is_a_density():
+    from cbp_bayes.bayes.pieces import unit_gamma
+
+    with pm.Model(coords={"k": [0]}) as model:
+        unit_gamma("g", 2.5, "k")
+    logp, u = model.compile_logp(), np.linspace(-15, 6, 400)
+    density = np.exp([logp({"g_standardised__": np.array([value])}) for value in u])
+    assert np.trapezoid(density, u) == pytest.approx(1)
+    assert np.trapezoid(density * 2.5 * np.exp(u / 2.5**0.5), u) == pytest.approx(2.5)
