@@ -39,7 +39,7 @@ def read_beside(data: Data, path: Path, **options: Any) -> pd.DataFrame:
     try:
         return read_table(path, missing=data.missing or (), **options)
     except InputError:
-        spelling = {"decimal": data.decimal, "encoding": data.encoding}
+        spelling: dict[str, Any] = {"decimal": data.decimal, "encoding": data.encoding}
         if not any(spelling.values()):
             raise
         return read_table(path, missing=data.missing or (), **options, **spelling)

@@ -25,7 +25,7 @@ def triangular_factor(X: Array) -> Array:
     """R of the QR decomposition of a tall matrix, without forming Q."""
     count, width = X.shape
     parts = [np.linalg.qr(X[rows], mode="r") for rows in blocks(count, 16 * width, least=8 * width)]
-    return parts[0] if len(parts) == 1 else np.linalg.qr(np.vstack(parts), mode="r")
+    return np.asarray(parts[0] if len(parts) == 1 else np.linalg.qr(np.vstack(parts), mode="r"))
 
 
 def inverse_root(gram: Array) -> Array:

@@ -15,7 +15,8 @@ from cbp_bayes.core.search import FULL, Effort, Pick, minimise, zoom
 from cbp_bayes.core.spline import smooth
 
 METHODS = (
-    "eblup-reml", "obp", "cbp", "cbp-plugin", "direct", "min-variance", "direct-compromise", "spline"
+    "eblup-reml", "obp", "cbp", "cbp-plugin", "direct", "min-variance", "direct-compromise",
+    "spline",
 )  # fmt: skip
 
 
@@ -99,6 +100,7 @@ def estimate_average(
     """Estimate the average for each row of y. `size` is what the spline regresses on."""
     direct = y @ share
     y, none = y - direct[:, None], np.zeros(len(y))
+    alpha: Array
     if method == "spline":
         return Average(direct + smooth(size, y, 1 / variance)[0] @ share)
     if method in ("direct", "min-variance", "direct-compromise"):

@@ -87,7 +87,7 @@ def search_tau(
     effort: Effort,
     columns: Index | None = None,
 ) -> tuple[Array, Array]:
-    """Minimise over tau^2 in [0, ceiling]: the values, and rows of tau^2, alpha and coefficients."""
+    """Minimise over tau^2 in [0, ceiling]: the values, and rows of tau^2, alpha and beta."""
 
     def scan(nodes: Array, members: Index) -> tuple[Array, Pick]:
         tau2 = source.floor * np.expm1(nodes)

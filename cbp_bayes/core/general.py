@@ -96,7 +96,7 @@ def search_cube(f: Callable[[Array], float], dimension: int) -> Array:
         tried = dict(zip(grid, values, strict=True))
         finite = np.minimum(values, values[np.isfinite(values)].max(initial=0))
         for row in np.flatnonzero(dips(finite) & np.isfinite(values)):
-            ends = grid[[max(row - 1, 0), min(row + 1, len(grid) - 1)]]
+            ends = grid.take([row - 1, row + 1], mode="clip")
             found = optimize.minimize_scalar(
                 lambda point: f(np.array([point])), bounds=ends, options={"xatol": 1e-9}
             )

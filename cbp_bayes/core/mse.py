@@ -10,7 +10,7 @@ HAS_MSE = ("eblup-reml", "eblup-ml", "eblup-fh", "eblup-adjusted")
 
 def _tau2_error(method: str, X: Array, precision: Array, tau2: float) -> tuple[float, float]:
     """Asymptotic variance and bias of the estimate of tau^2."""
-    count, first, second = len(precision), precision.sum(), precision @ precision
+    count, first, second = len(precision), float(precision.sum()), float(precision @ precision)
     if method == "eblup-fh":  # Datta, Rao and Smith (2005)
         return 2 * count / first**2, 2 * (count * second - first**2) / first**3
     bias = 0.0

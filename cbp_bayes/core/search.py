@@ -75,7 +75,7 @@ def minimise(
     """
     lowest = np.full(len(columns), np.inf)
     found: list[tuple[Index, Array]] = []
-    pending = [(nodes, np.arange(len(columns)))]
+    pending: list[tuple[Array, Index]] = [(nodes, np.arange(len(columns)))]
     while pending:
         grid, members = pending.pop()
         values, pick = scan(grid, columns[members])

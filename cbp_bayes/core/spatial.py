@@ -177,7 +177,7 @@ def fit_rho(lattice: Lattice, y: Array, method: str, ceiling: float) -> Array:
     values = np.array([criterion(node) for node in _NODES])
     for row in np.flatnonzero(dips(values)):
         if tried[_NODES[row]][1][0] > 0:  # at tau = 0, rho does not matter
-            bounds = _NODES[[max(row - 1, 0), min(row + 1, len(_NODES) - 1)]]
+            bounds = _NODES.take([row - 1, row + 1], mode="clip")
             minimize_scalar(criterion, bounds=bounds, method="bounded", options={"xatol": 3e-5})
     best = min(tried, key=lambda node: tried[node][0])
     if tried[best][1][0] == 0:

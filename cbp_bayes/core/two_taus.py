@@ -120,6 +120,7 @@ def multitau(pooled: Pooled, known: Array, ceiling: float, effort: Effort) -> Ar
     points, values = descend(lambda at, rows: risk(at, owner[rows]), flat, tolerance * scale, steps)
     values = values.reshape(count, -1)
     best = points.reshape(count, -1, 3)[every, values.argmin(axis=1)]
-    cbp_risk = mixed_risk(pooled, *known[:, 0, :, None], every)[0][:, 0]
+    cbp_alpha, cbp_tau2, _ = known[:, 0, :, None]
+    cbp_risk = mixed_risk(pooled, cbp_alpha, cbp_tau2, cbp_tau2, every)[0][:, 0]
     gained = values.min(axis=1) < cbp_risk - 1e-12 * scale
     return np.where(gained, np.stack(from_cube(best)), known[:, 0])

@@ -157,7 +157,8 @@ def check_rank(
     if count <= len(names):
         raise InputError(
             f"the model has {counted(names, 'coefficient')}, so it needs at least "
-            f"{len(names) + 1} areas with an estimate; there are {count}. Remove terms or add areas."
+            f"{len(names) + 1} areas with an estimate; there are {count}. "
+            "Remove terms or add areas."
         )
     null, lengths = _null_space(X if count == len(X) else X[sampled])
     if not len(null):

@@ -177,8 +177,9 @@ def _check_widths(body: dict[int, list[Any]], header: list[Any], source: str) ->
     named = _filled(header)[-1] + 1
     if long := [number for number, row in body.items() if any(c != "" for c in row[len(header) :])]:
         raise InputError(
-            f"{source} has more cells than its {len(header)} column names in {counted(long, 'row')}. "
-            "Put quotes around cells that hold the separator, or set sep= (--sep) or header= (--header)."
+            f"{source} has more cells than its {len(header)} column names in "
+            f"{counted(long, 'row')}. Put quotes around cells that hold the separator, or set "
+            "sep= (--sep) or header= (--header)."
         )
     # A row that stops early is safe if it holds no more than a code, or if only its end is missing
     # in a file that drops empty cells there. A cell lost from the middle cannot be told from that.

@@ -1,7 +1,7 @@
 """Read numbers as people write them, with one decimal mark for a whole file."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from cbp_bayes.errors import InputError
@@ -12,8 +12,9 @@ _PLAIN = re.compile(r"[-+]?\d+")
 
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
     spaced = r"[1-9]\d{0,2}(?:['’\s]\d{3})+"
-    grouped = rf"[1-9]\d{{0,2}}(?:[{thousands}]\d{{3}})+|[1-9]\d?(?:[{thousands}]\d\d)+[{thousands}]\d{{3}}"
-    whole = rf"(?:\d+|{grouped}|{spaced})"
+    grouped = rf"[1-9]\d{{0,2}}(?:[{thousands}]\d{{3}})+"
+    lakhs = rf"[1-9]\d?(?:[{thousands}]\d\d)+[{thousands}]\d{{3}}"
+    whole = rf"(?:\d+|{grouped}|{lakhs}|{spaced})"
     return re.compile(
         rf"[-+]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d+)?", re.UNICODE
     )
@@ -39,7 +40,7 @@ def to_number(text: str, decimal: str) -> float | int | None:
     return float(re.sub(rf"[{thousands}'’\s]", "", text).replace(",", "."))
 
 
-def decimal_mark(columns: dict[str, Iterable[Any]], separator: str, source: str) -> str:
+def decimal_mark(columns: Mapping[str, Iterable[Any]], separator: str, source: str) -> str:
     """The decimal mark that the cells show. Refuse a file that shows both, or leaves it open.
 
     A comma-separated file that leaves it open has the point, as every program writes it so.

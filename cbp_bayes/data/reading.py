@@ -76,7 +76,8 @@ def _check_file(path: Path) -> None:
         raise InputError(f"there is no file {path}. Check the path.")
     if (size := path.stat().st_size) > limits.FILE_BYTES:
         raise InputError(
-            f"{path} has {size / 2**30:.1f} GiB and the limit is {limits.FILE_BYTES / 2**30:g} GiB. "
+            f"{path} has {size / 2**30:.1f} GiB and the limit is {limits.FILE_BYTES / 2**30:g} "
+            "GiB. "
             "Keep only the columns that you need, or split it."
         )
 

@@ -119,7 +119,8 @@ def excel_grid(path: Path, sheet: str | int | None) -> Grid:
         tables = names[:1]
     if len(tables) > 1:
         raise InputError(
-            f"{path} has tables on the sheets {listing(tables, 20)}. Pick one with sheet= (--sheet)."
+            f"{path} has tables on the sheets {listing(tables, 20)}. "
+            "Pick one with sheet= (--sheet)."
         )
     return grids[tables[0]] if tables else max(grids.values(), key=len, default=[])
 
@@ -151,7 +152,8 @@ def typed_frame(path: Path, encoding: str | None) -> pd.DataFrame:
         raise
     except Exception as error:  # each library has errors of its own for a damaged file
         raise InputError(
-            f"cannot read {path} as a {path.suffix} file ({error}). Copy it again, or save it as CSV."
+            f"cannot read {path} as a {path.suffix} file ({error}). Copy it again, "
+            "or save it as CSV."
         ) from error
     for name in frame.columns[frame.dtypes == "float32"]:
         frame[name] = frame[name].astype(str).astype(float)  # 0.1, and not 0.100000001

@@ -60,7 +60,7 @@ def match_units(
     which, distinct = pd.factorize(codes)
     member = positions(distinct, listed, POPULATION, "Correct the codes or add the areas.")[which]
     y = respondent_values(column(rows, name, UNITS), codes)
-    weight = np.ones(len(y))
+    weight: Array = np.ones(len(y))
     if weights is not None:
         weight = respondent_values(column(rows, weights, UNITS), codes, positive=True)
     n = np.bincount(member, minlength=len(listed)).astype(float)

@@ -127,7 +127,8 @@ def fit_general(
         by_reml, warnings = (
             True,
             warn(
-                "R is not Z'A, so the risk estimate cannot choose the parameters of G, and REML chose "
+                "R is not Z'A, so the risk estimate cannot choose the parameters of G, "
+                "and REML chose "
                 "them. Pass lam= to set them yourself."
             ),
         )

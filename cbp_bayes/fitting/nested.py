@@ -107,7 +107,7 @@ def eblup_estimates(fit: UnitFit) -> Estimates:
 
 
 def fixed_design(fit: UnitFit) -> tuple[Array, Array, Array]:
-    """Regression-adjusted sample means, their working variances, and unbiased variance estimates."""
+    """Regression-adjusted sample means, their working variances, and unbiased variances."""
     units = fit.units
     residual, own, _ = weighted_means(replace(units, y=fit.residual))
     working = fit.sigma2 * (1 / np.maximum(units.n, 1) - 1 / units.size)

@@ -42,7 +42,7 @@ def _fit_direct(areas: AreaData, variances: Variances) -> DirectFit:
     with np.errstate(divide="ignore"):
         rmse = np.sqrt(variances.value) / TRANSFORMS[areas.transform].slope(theta)
     by_area = {"theta": theta, "rmse": rmse, "shrinkage": np.where(areas.sampled, 0, np.nan)}
-    scalars = {"sure": np.nansum(variances.value)}
+    scalars = {"sure": float(np.nansum(variances.value))}
     attrs = {"method": "direct", "variances": variances.label}
     return DirectFit(areas, variances, Estimates(by_area, None, scalars, attrs))
 

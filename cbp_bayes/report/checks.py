@@ -73,7 +73,8 @@ def _trends(gap: Array, variance: Array, leverage: Array) -> list[_Finding]:
     found = []
     for name, (t, p), up, down, advice in (
         (
-            "mean", mean, "Noisier areas lie above the regression", "Noisier areas lie below the regression",
+            "mean", mean, "Noisier areas lie above the regression",
+            "Noisier areas lie below the regression",
             "Add log(se) or a covariate that explains sample size. Until then prefer the CBP to an "
             'EBLUP, and use interval="fab" for single areas.',
         ),

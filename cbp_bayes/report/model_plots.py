@@ -35,7 +35,7 @@ def _problem(source: AreaData | Result) -> Problem:
 
 
 def plot_sure(areas: AreaData | Result, *, ax: Any = None) -> Any:
-    """The risk estimate over alpha and tau, with its minimum, the CBP, beside the REML EBLUP and OBP.
+    """The risk estimate over alpha and tau, with the CBP at its minimum, the EBLUP and the OBP.
 
     Takes the `AreaData`, or a result of `bootstrap`.
     """
@@ -73,7 +73,7 @@ def _fitted(source: AreaData | Result, needed: str) -> Result:
 
 
 def plot_weights(result: AreaData | Result, *, ax: Any = None) -> Any:
-    """Each area's weight in the regression against its standard error, beside the two pure kinds."""
+    """Each area's weight in the regression against its standard error, with the pure kinds."""
     result = _fitted(result, "weight")
     estimates, ax = estimates_of(result), new_axes(ax)[0]
     table = by_area(result).query("sampled and model_se > 0").sort_values("model_se")

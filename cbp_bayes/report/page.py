@@ -49,10 +49,22 @@ def _figures(result: Result, shapes: Any, key: str | None) -> list[dict[str, Any
     plots: list[tuple[bool, Callable[..., Any], str]] = [
         (True, plot_intervals, "The areas, in order of their estimates."),
         (True, plot_shrinkage, "Noisy direct estimates move furthest towards the regression."),
-        ("residual" in estimates, plot_residuals, "About 19 residuals in 20 should lie between the dotted lines."),
-        ("weight" in estimates, plot_weights, "How much each area counts when the regression is fitted."),
-        (plain_cbp and "constant_data" in unpack(result), plot_sure, "The CBP takes the α and τ of least estimated risk."),
-    ]  # fmt: skip
+        (
+            "residual" in estimates,
+            plot_residuals,
+            "About 19 residuals in 20 should lie between the dotted lines.",
+        ),
+        (
+            "weight" in estimates,
+            plot_weights,
+            "How much each area counts when the regression is fitted.",
+        ),
+        (
+            plain_cbp and "constant_data" in unpack(result),
+            plot_sure,
+            "The CBP takes the α and τ of least estimated risk.",
+        ),
+    ]
     figures = []
     if shapes is not None:
         panels = 1 + ("rmse" in estimates)

@@ -60,7 +60,7 @@ def plot_intervals(result: Result, *, ax: Any = None, direct: bool = True) -> An
     table = by_area(result).sort_values("theta")
     ax, rows = new_axes(ax, size=rows_size(len(table)))[0], np.arange(len(table))
     few, look = len(table) <= NAMED, dots(len(table))
-    level = estimates_of(result).attrs.get("ci_prob")
+    level = estimates_of(result).attrs.get("ci_prob", 0.95)
     for sampled, colour, marker, label in (
         (True, BLUE, "o", "Estimate"),
         (False, RED, "s", "No sample"),

@@ -86,12 +86,14 @@ def headline(estimates: xr.Dataset, table: pd.DataFrame) -> list[str]:
             lines[0] += f" {words}: {rows.sum():,}."
     low, high = table["theta"].idxmin(), table["theta"].idxmax()
     lines.append(
-        f"The estimates run from {text['theta'][low]} (area {low}) to {text['theta'][high]} (area {high})."
+        f"The estimates run from {text['theta'][low]} (area {low}) to {text['theta'][high]} "
+        f"(area {high})."
     )
     if "lower" in table:
         promise = _PROMISES.get(attrs.get("interval", ""), _ON_AVERAGE)
         lines.append(
-            f"The intervals are meant to hold the true value {100 * attrs['ci_prob']:g}% of the time. {promise}"
+            f"The intervals are meant to hold the true value {100 * attrs['ci_prob']:g}% of the "
+            f"time. {promise}"
         )
     if "flag" in table:
         counts = table["flag"].value_counts()

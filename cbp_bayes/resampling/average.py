@@ -42,7 +42,7 @@ def _plausible_means(areas: AreaData, share: Array, draws: int, rng: np.random.G
     estimated = informative(areas).sum() > 1
     variances = resolve(areas, "auto" if estimated else "known")
     normals, scales = streams(rng, 2)
-    variance = np.full(draws, np.nansum(share**2 * variances.value))
+    variance: Array | float = np.full(draws, np.nansum(share**2 * variances.value))
     if variances.sampler:
         draw, squared = variances.sampler(scales, draws), share**2 * ~areas.exact
         variance = sum(squared[at] @ np.nan_to_num(draw(at)) for at in blocks(len(areas), draws))

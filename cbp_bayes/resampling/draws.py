@@ -82,7 +82,9 @@ def collect(
     advance: Callable[[float], None],
 ) -> tuple[dict[str, Array], dict[str, Array]]:
     """Summaries by area about `theta`, and the posterior's arrays."""
-    summaries = {name: np.empty(len(areas)) for name in ("rmse", "lower", "upper")}
+    summaries: dict[str, Array] = {
+        name: np.empty(len(areas)) for name in ("rmse", "lower", "upper")
+    }
     kept: dict[str, Array] = {}
     for rows in blocks(len(areas), 2 * replicates.count):
         drawn = replicates.areas(rows)

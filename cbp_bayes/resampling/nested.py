@@ -142,7 +142,9 @@ def fit_nested(
     point = replace(point, attrs=point.attrs | {"design": design})
     if replicates is None:
         return estimates_group(areas, point)
-    found = collect(areas, point.by_area["theta"], replicates, ci_prob, keep_draws, lambda _: None)
+    summaries, posterior = collect(
+        areas, point.by_area["theta"], replicates, ci_prob, keep_draws, lambda _: None
+    )
     attrs = {"interval": "adjusted", "ci_prob": float(ci_prob), "draws": int(draws), "seed": seed}
-    result = assemble(areas, point, *found, warnings, **attrs)
+    result = assemble(areas, point, summaries, posterior, warnings, **attrs)
     return result if keep_draws else estimates_of(result)

@@ -55,7 +55,8 @@ def estimates_of(result: Result, stacked: bool = False) -> xr.Dataset:
     estimates = unpack(result).get("estimates")
     if estimates is None or "theta" not in estimates or "area" not in estimates["theta"].dims:
         raise InputError(
-            "this result has no estimates by area. Pass what cb.fit, cb.bootstrap or cb.sample gave."
+            "this result has no estimates by area. Pass what cb.fit, "
+            "cb.bootstrap or cb.sample gave."
         )
     others = [dim for dim in estimates["theta"].dims if dim != "area"]
     if others and not stacked:

@@ -48,9 +48,7 @@ _SURVEY = {
 }
 _FORMULAS = ["y ~ 1", "y ~ meals", "y ~ meals + ell + college", "y ~ api99", "ell ~ meals"]
 _NEIGHBOURS = {"neighbours": scenarios.grid_neighbours()}
-_GROUPS, _SIZES, _EITHER = map(
-    Batched, (designs.latent_groups, designs.ignored_size, designs.either)
-)
+_GROUPS, _SIZES = Batched(designs.latent_groups), Batched(designs.ignored_size)
 
 STUDIES = {
     "latent-groups": Study(
@@ -98,7 +96,7 @@ STUDIES = {
     ),
     "coverage": Study(
         "Coverage of each kind of interval in nine settings, with unsampled areas",
-        _EITHER,
+        Batched(designs.either),
         [setting | {"unsampled": 10} for setting in _TRIAL],
         _INTERVALS | _LEVELS,
         replications=1000,

@@ -68,7 +68,7 @@ def sampling_from(
     def means(values: pd.Series) -> Array:
         return np.bincount(member, respondent_values(values, codes)) / size
 
-    table = {name: means(column(frame, name)) for name in variables(terms, frame)}
+    table: dict[str, Any] = {name: means(column(frame, name)) for name in variables(terms, frame)}
     table |= {"_area": names, "_size": size}
     units = pd.DataFrame({y.name: y.to_numpy(), "_area": codes})
     return _Sampling(formula, units, pd.DataFrame(table), member, means(y), transform)

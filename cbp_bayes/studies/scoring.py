@@ -98,7 +98,7 @@ def _direct_widths(areas: AreaData, level: float) -> Array:
 
 
 def _thirds(areas: AreaData, noisy: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
-    """Rows from the most to the least precise. Estimated variances would sort by luck, so n does."""
+    """Rows from the most to the least precise: by n, as estimated variances sort by luck."""
     noise = areas.variance if areas.effective_n is None else 1 / np.maximum(areas.effective_n, 1e-9)
     rows = rng.permutation(np.flatnonzero(noisy))
     return np.array_split(rows[np.argsort(noise[rows], kind="stable")], 3)

@@ -32,9 +32,9 @@ def main_score(study: xr.Dataset) -> str:
 
 
 def _panels(study: xr.Dataset) -> list[tuple[str, str, list[int]]]:
-    """For each run of three or more settings that differ in one number: its name, title and rows."""
-    frame = study["setting"].reset_coords(name="_").drop_vars("_").to_dataframe()
-    frame = frame.reset_index(drop=True)
+    """Runs of three or more settings that differ in one number: its name, a title, the rows."""
+    settings = study["setting"].coords
+    frame = pd.DataFrame({str(k): v.to_numpy() for k, v in settings.items() if k != "setting"})
     numeric = [
         name for name in frame if frame[name].dtype.kind == "f" and frame[name].nunique() > 2
     ]

@@ -69,7 +69,8 @@ def test_covariates_neighbours_and_respondents():
         "units.csv", index=False
     )
     run(
-        "estimate units.csv --formula 'y ~ z' --area area --population z.csv --interval fab --out a.csv"
+        "estimate units.csv --formula 'y ~ z' --area area --population z.csv --interval fab "
+        "--out a.csv"
     )
     assert list(pd.read_csv("a.csv")["direct"][3:]) == [8.5, 4, 5.5, 1.5]
 
@@ -115,7 +116,8 @@ def test_compare_and_pymc():
 def test_study():
     assert "latent-groups" in run("study").stdout
     run(
-        "study oracle --replications 4 --method cbp --method obp --seed 1 --out a.csv --out a.svg --out a.nc"
+        "study oracle --replications 4 --method cbp --method obp --seed 1 --out a.csv --out "
+        "a.svg --out a.nc"
     )
     assert (
         list(pd.read_csv("a.csv")["method"][:2])

@@ -30,7 +30,9 @@ SAVED = {
     "sep line": f"sep=;\n{SEMICOLONS}".encode(),
     "currency": CSV.replace("1234.5", '"$1,234.50"').replace("2500.0", '"$2,500"').encode(),
     "spaces": SEMICOLONS.replace("1234,5", "1\u202f234,5 €").encode(),
-    "titles": f"Table 3: Income, 2020\nEuros,,\n\n{CSV}\nSource: an office\n(1) Made up, all of it\n".encode(),
+    "titles": (
+        f"Table 3: Income, 2020\nEuros,,\n\n{CSV}\nSource: an office\n(1) Made up, all of it\n"
+    ).encode(),
     "margins": "".join(f",{line},\n,,,,\n" for line in CSV.splitlines()).encode(),
     "names": CSV.replace("area,y,se", " AREA , Y,Se ").encode(),
     "labels": CSV.replace("se\n", "se\nGeography,Estimate,Standard error\n").encode(),
