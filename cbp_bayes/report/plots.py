@@ -73,7 +73,8 @@ def plot_intervals(result: Result, *, ax: Any = None, direct: bool = True) -> An
             )
         if len(part):
             size = look["s"] * (0.6 if few else 0.3)
-            ax.scatter(part["theta"], at, size, colour, marker, linewidths=0, zorder=3, label=label)
+            marks = {"marker": marker, "linewidths": 0, "zorder": 3, "label": label}
+            ax.scatter(part["theta"], at, s=size, c=colour, **marks)
     if direct:
         faint = look | {"s": look["s"] * 0.5, "linewidths": 1 if few else 0.4}
         ax.scatter(table["direct"], rows, c="#333333", marker="x", label="Direct", **faint)
@@ -137,7 +138,7 @@ def plot_compare(comparison: Any, *, ax: Any = None) -> Any:
         marks = look | {"s": look["s"] / 2, "marker": MARKERS[place % 8], "zorder": 3}
         ax.scatter(one["theta"] - base, at, c=colour, label=plain(method), **marks)
     if "truth" in found and few:
-        ax.scatter(found["truth"], rows, 90, "black", "|", linewidths=1.4, label="Truth", zorder=4)
+        ax.scatter(found["truth"], rows, s=90, c="black", marker="|", lw=1.4, label="Truth", zorder=4)
     ax.set_xlabel("Estimate and interval" if few else f"Estimate less that of {plain(methods[0])}")
     _label_rows(ax, found["area"].to_numpy())
     legend_above(ax, 4)

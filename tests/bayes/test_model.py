@@ -33,7 +33,7 @@ def test_the_variances_marginal_density_matches_quadrature():
     from cbp_bayes.bayes.pieces import observed_variances
 
     with pm.Model():
-        variable = observed_variances("se2", np.array([1.5]), 3.0, np.array([2.0]), shape=1)
+        variable = observed_variances("se2", np.array([1.5]), 3.0, np.array([2.0]), size=1)
 
     def joint(sigma2):
         return stats.gamma.pdf(0.7, 1.5, scale=sigma2 / 1.5) * stats.invgamma.pdf(

@@ -18,7 +18,7 @@ def scenario(rng, tau=1.0):
 def test_scores_match_theory_within_their_errors():
     methods = {"direct": {"method": "direct", "draws": 50}, "half": lambda areas, rng: areas.y / 2}
     study = cb.studies.run(scenario, methods, settings={"tau": [1, 2]}, replications=150, rng=1)
-    direct, half = study.sel(method="direct"), study.sel(method="half")
+    direct, half = study.isel(method=0), study.isel(method=1)
     assert direct["mspe"][0] == pytest.approx(float(direct["mspe"][1]))  # common random numbers
     assert (abs(direct["mspe"] - SE @ SE) < 4 * direct["mspe_se"]).all()
     np.testing.assert_allclose(direct["mspe_se"], np.sqrt(2 * np.sum(SE**4) / 150), rtol=0.35)
