@@ -58,9 +58,7 @@ def plot_sure(areas: AreaData | Result, *, ax: Any = None) -> Any:
     for name, label, marker, size in zip(fits, labels, "*os", (220, 50, 50), strict=True):
         look = {"edgecolors": "black", "clip_on": False, "zorder": 4, "label": label}
         colour = RED if name == "cbp" else "white"
-        ax.scatter(
-            fits[name].alpha, taus[name], s=size, c=colour, marker=marker, **look
-        )
+        ax.scatter(fits[name].alpha, taus[name], s=size, c=colour, marker=marker, **look)
     ax.set(xlabel="α: 0 is the OBP's weights, 1 the EBLUP's", ylabel="τ")
     legend_above(ax)
     return ax

@@ -138,7 +138,9 @@ def plot_compare(comparison: Any, *, ax: Any = None) -> Any:
         marks = look | {"s": look["s"] / 2, "marker": MARKERS[place % 8], "zorder": 3}
         ax.scatter(one["theta"] - base, at, c=colour, label=plain(method), **marks)
     if "truth" in found and few:
-        ax.scatter(found["truth"], rows, s=90, c="black", marker="|", lw=1.4, label="Truth", zorder=4)
+        ax.scatter(
+            found["truth"], rows, s=90, c="black", marker="|", lw=1.4, label="Truth", zorder=4
+        )
     ax.set_xlabel("Estimate and interval" if few else f"Estimate less that of {plain(methods[0])}")
     _label_rows(ax, found["area"].to_numpy())
     legend_above(ax, 4)

@@ -64,7 +64,8 @@ def compare(results: Mapping[str, Result], truth: Any = None) -> xr.Dataset:
         A Dataset. By `method` and `area`: `theta`, `rmse`, `lower`, `upper`, `width`, `shrinkage`
         and, given the truth, `error` and `covered`. By `method`: `mean_width`, `ci_prob`, and
         `mse` and `coverage` given the truth, all over the areas that every result estimates; and
-        `elpd_loo` with `elpd_se` for PyMC results. What a result lacks is NaN.
+        `elpd_loo` with `elpd_se` for PyMC results. What a result lacks is NaN. Pick a method
+        with `.sel({"method": name})`: xarray reads `.sel(method=name)` as an option of its own.
     """
     if not isinstance(results, dict) or not results:
         raise InputError("compare needs a dict of results, as in {'cbp': boot, 'bayes': post}.")

@@ -60,7 +60,9 @@ def estimates_of(result: Result, stacked: bool = False) -> xr.Dataset:
         )
     others = [dim for dim in estimates["theta"].dims if dim != "area"]
     if others and not stacked:
-        raise InputError(f"this result stacks several fits. Pick one with .sel({others[0]}=...).")
+        raise InputError(
+            f"this result stacks several fits. Pick one with .sel({{{others[0]!r}: ...}})."
+        )
     return estimates
 
 

@@ -134,7 +134,7 @@ def run(
         areas, and `mse` its mean; `relative_mspe` and `excess_mse` set them against the setting's
         best method. Intervals give `coverage`, `width`, `width_ratio` (to direct intervals) and
         coverage by thirds of precision and in unsampled areas. Each `x` has its Monte Carlo
-        standard error in `x_se`.
+        standard error in `x_se`. Pick a method with `.sel({"method": name})`.
     """
     if callable(scenario):
         title = getattr(scenario, "__name__", "study")

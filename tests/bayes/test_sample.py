@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
 import cbp_bayes as cb
 from cbp_bayes.results.container import import_arviz, unpack
@@ -28,6 +28,26 @@ def quadrature(areas):
     weights = np.exp(log_weights - log_weights.max())
     mean = np.average(means, axis=0, weights=weights)
     return mean, np.sqrt(np.average(variances + (means - mean) ** 2, axis=0, weights=weights))
+
+
+def importance_sampled(areas, typical, count=40_000):
+    """Posterior means of sigma^2 and theta in the joint model, with a flat prior on beta."""
+    rng, seen = np.random.default_rng(1), areas.sampled
+    y, X, n, df = areas.y[seen], areas.X[seen], areas.n[seen], areas.df[seen]
+    se2 = np.nan_to_num(areas.variance[seen])
+    shape = 1 + rng.lognormal(np.log(4), 1.5, (count, 1))
+    scale = typical * rng.lognormal(0, 2, (count, 1))
+    own = stats.f.logpdf(se2[df > 0], df[df > 0], 2 * shape, scale=scale / n[df > 0]).sum(axis=1)
+    kept = rng.choice(count, count, p=special.softmax(own))
+    rate = (shape * scale)[kept] / n + df * se2 / 2
+    sigma2 = rate / rng.gamma(shape[kept] + df / 2)
+    tau = rng.uniform(0, 1.5 * y.std(), (count, 1))
+    w = 1 / (sigma2 + tau**2)
+    gram = np.einsum("dk,ki,kj->dij", w, X, X)
+    residual = y - np.linalg.solve(gram, ((w * y) @ X)[..., None])[..., 0] @ X.T
+    fit = ((np.log(w) - w * residual**2).sum(axis=1) - np.linalg.slogdet(gram)[1]) / 2
+    weights = special.softmax(fit + stats.t.logpdf(tau[:, 0], 3, scale=2.5 * y.std()))
+    return weights @ sigma2, weights @ (y - sigma2 * w * residual)
 
 
 @pytest.fixture(scope="module")
@@ -67,8 +87,10 @@ def test_the_joint_model(schools, joint, boot):
     }  # fmt: skip
     sigma2 = joint["posterior"]["sigma2"].mean(("chain", "draw"))
     np.testing.assert_array_equal(sigma2 > 0, schools.sampled)
-    # The moment estimates of the same prior are an independent check.
-    np.testing.assert_allclose(np.sqrt(sigma2), boot["estimates"]["model_se"], rtol=0.2)
+    variances, means = importance_sampled(schools, float(boot["estimates"]["prior_variance"]))
+    seen = joint["estimates"].isel(area=schools.sampled)
+    np.testing.assert_allclose(sigma2[schools.sampled], variances, rtol=0.1)
+    assert np.abs((seen["theta"] - means) / seen["rmse"]).max() < 0.15
     assert cb.compare({"joint": joint}, cb.datasets.schools()["truth"])["coverage"] > 0.85
 
 

@@ -47,7 +47,7 @@ def test_the_gap_to_the_oracle_closes():
     study = cb.studies.run(
         "oracle", ["cbp", "oracle"], settings={"K": [10, 50, 400]}, replications=300, rng=1
     )
-    gap = study["excess_mse"].sel(method="cbp").to_numpy()
+    gap = study["excess_mse"].sel({"method": "cbp"}).to_numpy()
     assert gap[0] > 2 * gap[1] > 4 * gap[2] > 0
     assert cb.studies.plot(study).get_xlabel() == "K"
 
