@@ -114,7 +114,7 @@ def test_exact_areas_keep_their_value(method, y):
     table = literal.six(y=y, se=[1, 2, 0, 2, 1, 1])
     areas = cb.AreaData.from_frame("y ~ x", table, area="area", se="se", zero_variance="exact")
     found = cb.bootstrap(areas, method=method, draws=200, rng=1)["estimates"]
-    exact, rest = found.sel(area="c"), found.drop_sel(area="c")
+    exact, rest = found.sel(area="c"), found.isel(area=found["area"] != "c")
     assert exact["theta"] == exact["lower"] == exact["upper"] == y[2]
     assert (rest["upper"] - rest["lower"] > 0.1).all()
 
