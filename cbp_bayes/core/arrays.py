@@ -36,4 +36,5 @@ def inverse_root(gram: Array) -> Array:
 
 def row_forms(X: Array, matrix: Array) -> Array:
     """x' matrix x for each row x of X."""
-    return np.einsum("kp,kp->k", X @ matrix, X)
+    parts = (X[rows] for rows in blocks(len(X), 4 * X.shape[1], least=512))
+    return np.concatenate([np.einsum("kp,kp->k", part @ matrix, part) for part in parts])

@@ -93,7 +93,7 @@ def search_tau(
         tau2 = source.floor * np.expm1(nodes)
         parts = [
             (part, *criterion(source, tau2, members[part], effort))
-            for part in blocks(len(members), len(nodes) * 8, least=256)
+            for part in blocks(len(members), len(nodes) * 2, least=256)
         ]
 
         def pick(rows: Index, at: Index) -> Array:

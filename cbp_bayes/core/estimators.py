@@ -112,6 +112,6 @@ def refit_simulated(
         return noise
 
     ceiling = problem.ceiling(method) + 100 * float(np.mean(sd**2))
-    effort = replicate_effort(design.variance)
+    effort = replicate_effort(design.variance, len(beta))
     fits = solve(pool(design, deviations, draws), method, ceiling, effort)
     return replace(fits, beta=beta[:, None] + design.to_beta @ fits.beta)

@@ -10,9 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cbp_bayes.core.arrays import Array, Index, inverse_root
-from cbp_bayes.core.search import Effort, Pick, zoom
+from cbp_bayes.core.arrays import Array, Index, blocks, inverse_root
+from cbp_bayes.core.search import Effort, Pick
 from cbp_bayes.core.sums import Weighted
+
+_CELLS = 64  # of an exact fit's second look at alpha
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,7 @@ class Pencil:
 
 def make_pencil(mle: Weighted, bpe: Weighted, shrunk_noise: Array) -> Pencil:
     """Diagonalise the two regressions together."""
-    white_mle, white_bpe = inverse_root(mle.gram), inverse_root(bpe.gram)
+    white_mle, white_bpe = inverse_root(np.stack([mle.gram, bpe.gram]))
     # Singular values rather than eigenvalues: the ratios can span more than a double resolves.
     left, singular, right = np.linalg.svd(white_bpe @ mle.gram @ white_mle.mT)
     to_mle, to_bpe = right @ white_mle, left.mT @ white_bpe
@@ -53,68 +55,78 @@ def mixing(position: Array, length: Array | float) -> tuple[Array, Array]:
     """Unnormalised alpha and 1 - alpha for positions in [0, 1].
 
     Even steps in position are even steps in logit alpha, over a range that grows with `length`,
-    and yet they reach both ends.
+    and yet they reach both ends. They are squared hyperbolic sines, from one exponential.
     """
-    return np.sinh(length * position) ** 2, np.sinh(length * (1 - position)) ** 2
+    up = np.exp(length * position)
+    down = np.exp(length) / up
+    return (up - 1 / up) ** 2, (down - 1 / down) ** 2
 
 
 def best_alpha(pencil: Pencil, effort: Effort) -> tuple[Array, Pick]:
-    """The risk minimised over alpha as (T, R), and a `Pick` of alpha and the coefficients."""
+    """The risk minimised over alpha as (T, R), and a `Pick` of alpha and the coefficients.
+
+    The risk is the least on a grid of alpha. An exact search refines it at every tau, and any
+    other only at the tau that is picked.
+    """
     top, bottom = pencil.ratio[:, 0], pencil.ratio[:, -1]
     middle, length = np.sqrt(top * bottom), 1 + np.log(top / bottom) / 4
-    ratio = pencil.ratio / middle[:, None]
-    gap2, slope = pencil.gap**2, np.broadcast_to(pencil.slope, pencil.gap.shape)
+    ratio, (count, p, width) = pencil.ratio / middle[:, None], pencil.gap.shape
+    terms = np.empty((count, 2 * p, width))
+    np.square(pencil.gap, out=terms[:, :p])
+    terms[:, p:] = pencil.slope
 
-    def fractions(position: Array, rows: Index | slice = slice(None)) -> Array:
+    def powers(position: Array, rows: Index | slice = slice(None)) -> Array:
+        """What multiplies the terms, t^2 and then t, as (rows, 2 p, positions)."""
         mle, bpe = mixing(position, length[rows, None])
-        weighted = ratio[rows, :, None] * mle[:, None]
-        return weighted / (weighted + bpe[:, None])
+        t = ratio[rows, :, None] * mle[:, None]
+        t /= t + bpe[:, None]
+        return np.concatenate([t * t, t], axis=1)
 
-    density = 60 if effort.exact else 28 if effort.thorough else 12
-    grid = np.linspace(0, 1, int(length.max() * density) + 2)
-    t = fractions(grid)
-    values = np.concatenate([gap2, slope], axis=1).mT @ np.concatenate([t * t, t], axis=1)
-    nearest = values.argmin(axis=2)
-    if effort.exact:
-        owner, column = np.indices(nearest.shape).reshape(2, -1)
+    grid = np.linspace(0, 1, int(length.max() * effort.alphas) + 2)
+    on_grid = powers(grid)
 
-        def risk(trial: Array) -> Array:
-            t = fractions(trial, owner)
-            return (gap2[owner, None, :, column] @ (t * t) + slope[owner, None, :, column] @ t)[
-                :, 0
-            ]
-
-        found = zoom(risk, grid[nearest.ravel()], grid[1], rounds=5)
-        position, value = (part.reshape(nearest.shape) for part in found)
-    else:
-        on_grid, offset = _vertex(values, nearest)
-        t = fractions((nearest + offset) * grid[1])
-        value = np.einsum("tpr,tpr->tr", gap2 * t + slope, t)
-        position = (nearest + offset * (value < on_grid)) * grid[1]
-        value = np.minimum(value, on_grid)
+    def refine(rows: Index, columns: Index) -> tuple[Array, Array]:
+        own, start, step = terms[rows, None, :, columns], 0.0, grid[1]
+        tried = (own @ on_grid[rows])[:, 0]
+        if effort.exact:
+            start = step * np.clip(tried.argmin(axis=1) - 1, 0, len(grid) - 3)
+            step *= 2 / _CELLS
+            tried = (own @ powers(start[:, None] + step * np.arange(_CELLS + 1), rows))[:, 0]
+        low, nearest, offset = _vertex(tried)
+        trial = start + step * (nearest + offset)
+        value = np.vecdot(own[:, 0], powers(trial[:, None], rows)[..., 0])
+        return np.where(value < low, trial, start + step * nearest), np.minimum(value, low)
 
     def pick(rows: Index, columns: Index) -> Array:
+        best, value = refine(rows, columns)
         # Ties go to the edges, and to the MLE first.
-        tied = value[rows, columns] + pencil.rounding[rows]
-        best = np.where(tied >= 0, 0.0, position[rows, columns])
-        best[values[rows, columns, -1] <= tied] = 1.0
+        tied = value + pencil.rounding[rows]
+        best[tied >= 0] = 0.0
+        best[terms[rows, :, columns].sum(axis=1) <= tied] = 1.0
         mle, bpe = mixing(best, length[rows])
-        t = fractions(best[:, None], rows)[..., 0]
+        t = powers(best[:, None], rows)[:, p:, 0]
         moved = pencil.start[rows, :, columns] + t * pencil.gap[rows, :, columns]
         beta = np.einsum("nij,nj->in", pencil.axes[rows], moved)
         return np.vstack([mle / (mle + bpe * middle[rows]), beta])
 
-    return pencil.base + value, pick
+    value = pencil.base.copy()
+    for part in blocks(count, len(grid) * width * (2 * p if effort.exact else 2)):
+        if effort.exact:
+            rows, columns = np.indices(value[part].shape).reshape(2, -1)
+            value[part] += refine(part.start + rows, columns)[1].reshape(-1, width)
+        else:
+            value[part] += (on_grid[part].mT @ terms[part]).min(axis=1)
+    return value, pick
 
 
-def _vertex(values: Array, nearest: Index) -> tuple[Array, Array]:
-    """Each grid minimum, and how many steps from it the vertex of its parabola lies.
+def _vertex(values: Array) -> tuple[Array, Index, Array]:
+    """Each row's minimum, its place, and the steps from there to the vertex of its parabola.
 
-    At an end of the grid, where there is no parabola, the point to try is half a step inside.
+    At an end of the row, where there is no parabola, the point to try is half a step inside.
     """
-    size, flat = values.shape[-1], values.reshape(-1)
-    at = np.arange(0, flat.size, size).reshape(nearest.shape) + nearest
-    low = flat.take(at)
-    left, right = flat.take(at - (nearest > 0)) - low, flat.take(at + (nearest < size - 1)) - low
+    nearest, size = values.argmin(axis=1), values.shape[1]
+    at, inner, outer = np.arange(0, values.size, size) + nearest, nearest > 0, nearest < size - 1
+    low = values.take(at)
+    left, right = values.take(at - inner) - low, values.take(at + outer) - low
     offset = (left - right) / (2 * (left + right) + np.finfo(float).tiny)
-    return low, np.where((nearest > 0) & (nearest < size - 1), offset, -offset)
+    return low, nearest, np.where(inner & outer, offset, -offset)

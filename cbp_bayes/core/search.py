@@ -21,22 +21,27 @@ class Effort:
     step: float  # spacing of the first scan
     cells: int  # intervals in each closer scan; even, so that the best node is kept
     tolerance: float  # spacing at which to stop
-    thorough: bool = False  # whether alpha gets a dense grid, and local searches many starts
-    exact: bool = False  # whether inner searches also run to the limit of rounding
+    alphas: int = 28  # density of the grid of alpha
+    thorough: bool = False  # whether local searches get many starts
+    exact: bool = False  # whether every search runs until its error is negligible
 
 
-FULL = Effort(step=0.1, cells=32, tolerance=3e-7, thorough=True, exact=True)
+FULL = Effort(step=0.1, cells=32, tolerance=4e-4, alphas=60, thorough=True, exact=True)
 
 
-def replicate_effort(variance: Array) -> Effort:
+def replicate_effort(variance: Array, coefficients: int) -> Effort:
     """Enough for a refit to come within 1e-4 of the summed variances of a full fit's risk."""
-    if variance.sum() < 8 * variance.max():
+    largest = variance.max()
+    if len(variance) < 25 or variance.sum() < 8 * largest:
         # When a few areas hold most of the variance, the surface is sharp and has many dips.
-        return Effort(step=0.2, cells=32, tolerance=0.013, thorough=True)
+        return Effort(step=0.2, cells=32, tolerance=0.013, alphas=64, thorough=True)
+    # Alpha matters more when the variances are far apart, or the coefficients many.
+    mild = largest < 50 * variance.min() and variance.sum() > 4 * coefficients * largest
+    alphas = 18 if mild else 36
     if len(variance) <= 600:
-        return Effort(step=0.25, cells=24, tolerance=0.021)
+        return Effort(step=0.45, cells=30, tolerance=0.031, alphas=alphas)
     # The sampling error of log tau^2 falls with the number of areas, and the nodes keep up.
-    return Effort(step=0.35, cells=12, tolerance=0.6 / np.sqrt(len(variance)))
+    return Effort(step=0.35, cells=12, tolerance=0.6 / np.sqrt(len(variance)), alphas=alphas)
 
 
 def dips(values: Array) -> Mask:
@@ -51,13 +56,18 @@ def dips(values: Array) -> Mask:
     return local & (values - reach / 2 <= values.min(axis=0))
 
 
-def _between(values: Array, pick: Pick, rows: Index, at: Index) -> Array:
-    """Parameters at the vertex of the parabola through the best node and its neighbours."""
+def _vertex(values: Array, rows: Index, at: Index) -> Array:
+    """Where, counted in nodes, the parabola through the best node and its neighbours is lowest."""
     middle = np.clip(rows, 1, len(values) - 2)
     left, centre, right = (values[middle + shift, at] for shift in (-1, 0, 1))
     bend = left - 2 * centre + right
     vertex = middle + (left - right) / (2 * np.where(bend > 0, bend, 1))
-    vertex = np.clip(np.where(bend > 0, vertex, rows), 0, len(values) - 1)
+    return np.clip(np.where(bend > 0, vertex, rows), 0, len(values) - 1)
+
+
+def _between(values: Array, pick: Pick, rows: Index, at: Index) -> Array:
+    """Parameters interpolated to that vertex."""
+    vertex = _vertex(values, rows, at)
     below = np.minimum(vertex.astype(int), len(values) - 2)
     low = pick(below, at)
     return low + (vertex - below) * (pick(below + 1, at) - low)
@@ -79,9 +89,16 @@ def minimise(
     while pending:
         grid, members = pending.pop()
         values, pick = scan(grid, columns[members])
-        if grid[1] - grid[0] <= effort.tolerance:
-            rows = values.argmin(axis=0)
-            value = values[rows, np.arange(len(members))]
+        last = len(grid) == 2 and grid is not nodes
+        if last or grid[1] - grid[0] <= effort.tolerance:
+            rows, at = values.argmin(axis=0), np.arange(len(members))
+            if effort.exact and len(grid) > 2:
+                # A last look at the best node and the vertex.
+                vertices = grid[0] + (grid[1] - grid[0]) * _vertex(values, rows, at)
+                pairs = np.column_stack([grid[rows], vertices])
+                pending += zip(pairs, members[:, None], strict=True)
+                continue
+            value = values[rows, at]
             better = np.flatnonzero(value < lowest[members])
             lowest[members[better]] = value[better]
             if len(better) and smooth:

@@ -166,7 +166,7 @@ def profile(
 def fit_rho(lattice: Lattice, y: Array, method: str, ceiling: float) -> Array:
     """Rho, tau^2, alpha and the coefficients for one data set of residuals from a rough fit."""
     tried: dict[float, tuple[float, Array]] = {}
-    effort = replace(FULL, step=0.2, cells=16)
+    effort = replace(FULL, step=0.2, cells=48)
 
     def criterion(node: float) -> float:
         rotation = Rotation.at(lattice, np.tanh(node))

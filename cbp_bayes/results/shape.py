@@ -36,19 +36,19 @@ def stamp(**attrs: Any) -> dict[str, Any]:
     return attrs | {"package_version": __version__, "format_version": FORMAT_VERSION}
 
 
-def coordinates(areas: AreaData) -> xr.Coordinates:
+def coordinates(areas: AreaData) -> dict[str, Any]:
     """The labels of the `area` and `coef` dimensions."""
     area = pd.Index(areas.area, dtype=areas.area.dtype)
-    return xr.Coordinates({"area": area, "coef": pd.Index(areas.coef, dtype=object)})
+    return {"area": area, "coef": pd.Index(areas.coef, dtype=object)}
 
 
-def _dataset(variables: dict[str, Any], coords: xr.Coordinates, transform: str) -> xr.Dataset:
-    dataset = xr.Dataset(variables, coords=coords)
+def _dataset(variables: dict[str, Any], coords: dict[str, Any], transform: str) -> xr.Dataset:
+    used = {dim for dims, _ in variables.values() for dim in dims}
+    dataset = xr.Dataset(variables, {dim: labels for dim, labels in coords.items() if dim in used})
     if transform != "none":
         for name in MODEL_SCALE & set(variables):
             dataset[name].attrs["scale"] = transform
-    unused = [dim for dim in coords if not any(dim in dims for dims, _ in variables.values())]
-    return dataset.drop_vars(unused) if unused else dataset
+    return dataset
 
 
 def estimates_group(areas: AreaData, found: Estimates) -> xr.Dataset:
@@ -105,7 +105,7 @@ def posterior_group(areas: AreaData, draws: dict[str, Array], **labels: Any) -> 
         name: (("chain", "draw", last[name]) if name in last else ("chain", "draw"), values)
         for name, values in draws.items()
     }
-    return _dataset(variables, coordinates(areas).assign(extra), areas.transform)
+    return _dataset(variables, coordinates(areas) | extra, areas.transform)
 
 
 def data_groups(areas: AreaData) -> dict[str, xr.Dataset]:

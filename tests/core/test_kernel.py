@@ -64,12 +64,12 @@ def test_units_origin_and_order_do_not_matter(method, shape):
 @pytest.mark.parametrize(
     "method", ["cbp", "cbp-plugin", "cbp-multitau", "obp", "eblup-reml", "eblup-ure"]
 )
-@pytest.mark.parametrize("shape", [*HARD, {"K": 800, "p": 3}])
+@pytest.mark.parametrize("shape", [*HARD, {"K": 50, "p": 3, "decades": 1.2}, {"K": 800, "p": 3}])
 def test_a_replicate_reaches_the_risk_of_a_full_fit(method, shape):
     _, X, variance = literal.survey(3, **shape)
     y = np.sqrt(variance + 0.5)[:, None] * np.random.default_rng(4).standard_normal((len(X), 12))
     problem = Problem.of(make_design(X, variance), y)
-    quick = problem.sure(problem.fit(method, replicate_effort(variance)))
+    quick = problem.sure(problem.fit(method, replicate_effort(variance, X.shape[1])))
     assert (quick - problem.sure(problem.fit(method))).max() < 1e-4 * variance.sum()
 
 
