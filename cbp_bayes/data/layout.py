@@ -13,6 +13,7 @@ from cbp_bayes.data.sources import Grid
 from cbp_bayes.errors import InputError, counted, warn
 
 _NUMERIC = re.compile(r"[-+−(]?\s?[$€£¥]?\s?[-+−]?[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?\s?[%$€£¥]?\)?")
+_TOTAL = re.compile(r"(?i)(grand |overall )?totals?:?|sum|all( areas)?")
 _NOTE = re.compile(
     r"(?i)(sources?|notes?|footnotes?|quelle|fuente)\b|[#*†©]|[(\[]\w[)\]]|.*:(\s|$)"
 )
@@ -158,6 +159,13 @@ def find_table(grid: Grid, area: str | None, header: int | None, source: str) ->
         )
     body = sorted(set(range(start, stop)) - set(aside))
     _check_widths({numbers[i]: rows[i] for i in body}, rows[top], source)
+    for i in dict.fromkeys((body[0], body[-1])):
+        label = str(rows[i][_filled(rows[i])[0]])
+        if _TOTAL.fullmatch(label) and sum(label in rows[other] for other in body) == 1:
+            warn(
+                f"{source}: row {numbers[i]}, {label!r}, is kept as an area. If it sums up "
+                "the other rows, remove it."
+            )
     columns = list(zip(*((rows[i] + [""] * width)[:width] for i in body), strict=True))
     used = [
         p for p, cells in enumerate(columns) if rows[top][p] != "" or cells.count("") < len(cells)

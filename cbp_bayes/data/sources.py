@@ -44,6 +44,10 @@ def _decode(raw: bytes, path: Path, encoding: str | None) -> str:
         line = raw.count(b"\n", 0, getattr(error, "start", 0)) + 1
     remedy = "name its code page with encoding= (--encoding), such as cp1250, cp1251 or shift_jis."
     text = raw.decode("cp1252", errors="replace")
+    if not chosen and re.search(rb"\xc3[\xa0-\xbc]", raw):
+        raise InputError(
+            f"{path} is UTF-8 except on line {line}, so no one encoding reads it. Retype that line."
+        )
     # Western names have lone accented letters. Runs of them mean another alphabet.
     if chosen or "\ufffd" in text or re.search(r"[\x80-\u2122]{4}", text):
         raise InputError(f"line {line} of {path} is not {chosen or 'UTF-8'}: {remedy}")

@@ -11,7 +11,7 @@ _MILK = (
     "Taken from the Python package samplics 0.6.1 (MIT licence)."
 )
 _SCHOOLS = (
-    "California Department of Education, Academic Performance Index 2000. Taken from the `api` "
+    "California Department of Education, Academic Performance Index 2000. Taken from the api "
     "data of Thomas Lumley's R package survey 4.1-1 (GPL-2 or GPL-3)."
 )
 

@@ -23,7 +23,8 @@ class Diagnosis:
     Attributes:
         findings: By `check`: `statistic`, `p_value`, `flagged`, `finding` and `advice`.
         areas: By `area`: `direct`, `theta`, the standardised `residual`, `leverage`, and `gain`,
-            which is the direct standard error over the `rmse`.
+            which is the direct standard error over the `rmse`. Without a transform, that
+            standard error is the shrunken one where variances are modelled.
     """
 
     findings: pd.DataFrame
@@ -176,7 +177,8 @@ def diagnose(result: Result) -> Diagnosis:
     table = table.assign(
         leverage=table.get("leverage", np.nan), theta=table.get("unbenchmarked", table["theta"])
     )
-    table["gain"] = (table["direct_se"] / table.get("rmse", np.nan)).where(table["direct_se"] > 0)
+    error = table["model_se" if estimates.attrs.get("transform") == "none" else "direct_se"]
+    table["gain"] = (error / table.get("rmse", np.nan)).where(error > 0)
     used = table[table["residual"].notna() & (table["model_se"] > 0)]
     forward = TRANSFORMS[estimates.attrs.get("transform", "none")].forward
     gap = forward(used["direct"].to_numpy()) - forward(used["synthetic"].to_numpy())

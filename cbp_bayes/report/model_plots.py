@@ -13,11 +13,9 @@ from cbp_bayes.errors import InputError
 from cbp_bayes.fitting.independent import pose
 from cbp_bayes.fitting.point import fit
 from cbp_bayes.fitting.variances import resolve
-from cbp_bayes.report.plots import by_area, error_axis, legend_above
+from cbp_bayes.report.plots import MODEL_SE, by_area, error_axis, legend_above
 from cbp_bayes.report.style import BLUE, GREY, PALETTE, RED, dots, new_axes, plain
 from cbp_bayes.results.container import Result, estimates_of, unpack
-
-_MODEL_SE = "Standard error used by the model"
 
 
 def _problem(source: AreaData | Result) -> Problem:
@@ -53,7 +51,8 @@ def plot_sure(areas: AreaData | Result, *, ax: Any = None) -> Any:
 
     norm = BoundaryNorm(levels, 256, extend="max")
     filled = ax.contourf(alpha, tau, risk, levels, cmap="cividis_r", norm=norm, extend="max")
-    ax.figure.colorbar(filled, ax=ax, label="Estimated risk (SURE)", format="{x:,.4g}")
+    figures = "{x:,.0f}" if 1e3 < np.abs(levels).max() < 1e9 else "{x:.4g}"
+    ax.figure.colorbar(filled, ax=ax, label="Estimated risk (SURE)", format=figures)
     labels = ("CBP (minimum)", "EBLUP (REML)", "OBP")
     for name, label, marker, size in zip(fits, labels, "*os", (220, 50, 50), strict=True):
         look = {"edgecolors": "black", "clip_on": False, "zorder": 4, "label": label}
@@ -85,7 +84,7 @@ def plot_weights(result: AreaData | Result, *, ax: Any = None) -> Any:
         ax.plot(table["model_se"], weights, style, color=colour, lw=1.8, label=label)
     used = table["weight"] / total * len(table)
     ax.scatter(table["model_se"], used, c=BLUE, label="Used", zorder=3, **dots(len(table)))
-    error_axis(ax, table["model_se"], _MODEL_SE)
+    error_axis(ax, table["model_se"], MODEL_SE)
     ax.set(ylabel="Regression weight (mean 1)", ylim=(0, None))
     legend_above(ax)
     return ax
@@ -108,6 +107,6 @@ def plot_residuals(result: AreaData | Result, *, ax: Any = None) -> Any:
         ax.annotate(
             plain(code, 28), tuple(at), ha="left" if side > 0 else "right", fontsize=8, **place
         )
-    error_axis(ax, table["model_se"], _MODEL_SE)
+    error_axis(ax, table["model_se"], MODEL_SE)
     ax.set_ylabel("Standardised residual")
     return ax

@@ -23,6 +23,7 @@ from cbp_bayes.results.container import Result, estimates_of
 
 #: With more areas than this, they are no longer named.
 NAMED = 70
+MODEL_SE = "Standard error used by the model"
 
 
 def by_area(result: Result) -> pd.DataFrame:
@@ -52,7 +53,7 @@ def legend_above(ax: Any, columns: int = 3) -> None:
     for handle in legend.legend_handles:
         handle.set_alpha(1)
         if hasattr(handle, "set_sizes"):
-            handle.set_sizes([28])
+            handle.set_sizes([110 if handle.get_sizes().max() > 100 else 28])
 
 
 def plot_intervals(result: Result, *, ax: Any = None, direct: bool = True) -> Any:
@@ -67,12 +68,12 @@ def plot_intervals(result: Result, *, ax: Any = None, direct: bool = True) -> An
     ):
         part, at = table[table["sampled"] == sampled], rows[table["sampled"] == sampled]
         if len(part) and "lower" in part:
-            line = {"lw": 1.6 if few else 0.6, "alpha": 0.7 if few else look["alpha"] * 0.8}
+            line = {"lw": 1.6 if few else 0.6, "alpha": 0.7 if few else look["alpha"] ** 2}
             ax.hlines(
                 at, part["lower"], part["upper"], colour, rasterized=look["rasterized"], **line
             )
         if len(part):
-            size = look["s"] * (0.6 if few else 0.3)
+            size = look["s"] * (0.6 if few or sampled else 0.2)
             marks = {"marker": marker, "linewidths": 0, "zorder": 3, "label": label}
             ax.scatter(part["theta"], at, s=size, c=colour, **marks)
     if direct:
@@ -86,12 +87,12 @@ def plot_intervals(result: Result, *, ax: Any = None, direct: bool = True) -> An
 
 def plot_shrinkage(result: Result, *, ax: Any = None) -> Any:
     """How far each direct estimate moved, against its standard error."""
-    table = by_area(result).query("sampled").dropna(subset="direct_se")
+    table = by_area(result).query("sampled")
     ax, look = new_axes(ax)[0], dots(len(table))
-    error, faint = (
-        table["direct_se"],
-        {"alpha": look["alpha"] ** 2, "rasterized": look["rasterized"]},
-    )
+    # An area with one respondent has no standard error but the model's.
+    modelled = "model_se" in table and estimates_of(result).attrs.get("variances") != "known"
+    error = table["model_se" if modelled else "direct_se"]
+    faint = {"alpha": look["alpha"] ** 2, "rasterized": look["rasterized"]}
     ax.vlines(error, table["direct"], table["theta"], GREY, lw=0.8, **faint)
     hollow = look | {"linewidths": 0.8 if len(table) < 500 else 0.3}
     ax.scatter(
@@ -104,7 +105,7 @@ def plot_shrinkage(result: Result, *, ax: Any = None) -> Any:
         **hollow,
     )
     ax.scatter(error, table["theta"], c=BLUE, label="Estimate", zorder=3, **look)
-    error_axis(ax, error, "Standard error of the direct estimate")
+    error_axis(ax, error, MODEL_SE if modelled else "Standard error of the direct estimate")
     ax.set_ylabel("Value")
     legend_above(ax)
     return ax

@@ -155,3 +155,13 @@ def test_text_from_a_file_is_never_evaluated(saved):
 def test_numbers_survive_any_spelling(value, marks):
     text = f"{value:,.2f}".translate(str.maketrans(",.", marks))
     assert to_number(text, marks[1]) == float(f"{value:.2f}")
+
+
+def test_a_total_row_is_kept_and_named(saved):
+    with pytest.warns(cb.CbpWarning, match="row 7, 'Total'"):
+        assert len(cb.read_table(saved(f"{CSV}Total,5815.5,40\n"))) == 6
+
+
+def test_two_encodings_in_one_file_are_refused(saved):
+    with pytest.raises(cb.InputError, match="except on line 7"):
+        cb.read_table(saved(CSV.encode() + "Zürich,1,2\n".encode("cp1252")))
