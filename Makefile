@@ -21,6 +21,7 @@ lint: $(VENV)/.dev
 
 bench: $(VENV)/.bench
 	$(BIN)/python examples/benchmarks/speed.py
+	$(BIN)/python examples/benchmarks/sampling.py
 
 studies: $(VENV)/.plain
 	$(BIN)/python examples/studies.py
@@ -41,5 +42,6 @@ $(VENV)/.dev: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/.bench: $(VENV)/.plain
+	$(BIN)/python -m pip install -q nutpie
 	$(BIN)/python -m pip install -q svy-sae samplics || echo "The peers did not install, so their rows are left out."
 	touch $@

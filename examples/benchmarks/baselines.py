@@ -78,7 +78,8 @@ def samplics_fit(y, X, variance):
 
     def run():
         model, area = EblupAreaModel(), np.arange(len(y))
-        model.fit(y, X, area, np.sqrt(variance), intercept=False)
-        model.predict(X, area, intercept=False)
+        with warnings.catch_warnings(action="ignore"):
+            model.fit(y, X, area, np.sqrt(variance), intercept=False)
+            model.predict(X, area, intercept=False)
 
     return run

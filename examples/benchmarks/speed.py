@@ -67,7 +67,8 @@ def row(case, ours, other="", ratio=""):
 
 
 def versus(case, ours, other):
-    row(case, f"{ours:.3g} s", f"{other:.3g} s", f"{other / ours:,.1f}× faster")
+    ratio = f"{other / ours:,.1f}× faster" if ours < other else f"{ours / other:,.1f}× slower"
+    row(case, f"{ours:.3g} s", f"{other:.3g} s", ratio)
 
 
 def loops():
