@@ -18,6 +18,7 @@ from cbp_bayes.core.arrays import Array
 from cbp_bayes.data.areas import AreaData
 from cbp_bayes.data.transforms import TRANSFORMS
 from cbp_bayes.errors import InputError, check_count, check_probability
+from cbp_bayes.fitting.counts import continuity_shift, is_count
 from cbp_bayes.fitting.independent import influence
 from cbp_bayes.memory import check_room
 from cbp_bayes.randomness import Seed, generator
@@ -56,6 +57,16 @@ def _run(setup: Setup, rng: np.random.Generator, options: dict[str, Any]) -> tup
     finally:
         logger.setLevel(level)
     return unpack(trace), (defaults | options)["nuts_sampler"]
+
+
+def _theta(areas: AreaData, given: Conditionals, rng: np.random.Generator) -> Array:
+    """Draws as (areas, draws) on the user's scale, allowing for counts as the bootstrap does."""
+    theta = given.theta(rng).T
+    if is_count(areas):
+        weights = 1 / (given.variance + given.effect).mean(axis=0)
+        shift = continuity_shift(areas, given.shrinkage.mean(axis=0), weights)
+        theta += np.outer(shift, rng.random(theta.shape[1]))
+    return shape.to_user_scale(areas, theta)
 
 
 def _estimates(
@@ -153,7 +164,7 @@ def sample(
     names = [n for n in ("beta", *_SCALARS, "gamma", "sigma2", "precision") if n in trace]
     draws = {n: trace[n].to_numpy().reshape(chains * count, *trace[n].shape[2:]) for n in names}
     given = Conditionals.of(setup, draws)
-    theta = shape.to_user_scale(areas, given.theta(random).T)
+    theta = _theta(areas, given, random)
     found = _estimates(setup, draws, given, theta, ci_prob)
     kept = {"theta": theta.T} | {n: v for n, v in draws.items() if n != "precision"}
     if "sigma2" in kept:

@@ -1,7 +1,7 @@
 """Allow for the fact that a proportion comes from a count.
 
 The arcsine of x / n is biased towards the nearer end of its range, and most of all at x = 0.
-Estimates use it as it is, as other tools do, and intervals make room for the bias.
+Point fits use it as it is, as other tools do, and draws make room for the bias.
 """
 
 import numpy as np

@@ -135,6 +135,13 @@ def test_everything_combines_and_spread_is_recovered(tmp_path):
     assert unpack(cb.load(tmp_path / "post.nc")).keys() == unpack(result).keys()
 
 
+@pytest.mark.filterwarnings("ignore::cbp_bayes.CbpWarning")
+def test_a_rare_proportion_is_covered_despite_its_zeros():
+    y = np.random.default_rng(1).binomial(8, 0.04, 200) / 8
+    found = cb.sample(cb.AreaData.from_arrays(y, n=8, transform="arcsine"), **QUICK)["estimates"]
+    assert ((found["lower"] < 0.04) & (found["upper"] > 0.04)).mean() > 0.95
+
+
 def test_a_poor_run_gets_one_warning(milk):
     with pytest.warns(cb.CbpWarning, match="raise draws") as caught:
         result = cb.sample(milk, draws=20, tune=20, chains=2, cores=1, rng=1)
