@@ -58,10 +58,10 @@ def describe(name, study):
     return markdown(pd.DataFrame(shaped, study.indexes["setting"], study.indexes["method"]))
 
 
-def main(names, out=Path("out/studies"), replications=None):
+def main(names, out=Path("out/studies"), replications=None, workers=None):
     out.mkdir(parents=True, exist_ok=True)
     for name in names:
-        start, workers = time.perf_counter(), os.cpu_count()
+        start, workers = time.perf_counter(), workers or os.cpu_count()
         study = cb.studies.run(name, replications=replications, workers=workers, rng=1)
         print(f"## {name}: {time.perf_counter() - start:.0f} s\n\n{describe(name, study)}\n")
         cb.save(study, out / f"{name}.nc")
