@@ -14,7 +14,7 @@ from scipy.optimize import minimize_scalar
 from scipy.sparse.linalg import splu
 
 from cbp_bayes.core.arrays import Array, Index, Mask, blocks
-from cbp_bayes.core.criteria import CRITERIA, search_tau
+from cbp_bayes.core.criteria import CRITERIA, adjustment_power, search_tau
 from cbp_bayes.core.search import FULL, Effort, Pick, dips, minimise
 from cbp_bayes.core.sums import Weighted
 
@@ -44,6 +44,14 @@ class Lattice:
         """Covariance of the effects of all areas at tau = 1."""
         root = self.spread(rho, np.eye(len(self.sampled)))
         return root @ root.T
+
+    def scatter(self, covariance: Array) -> float:
+        """The sampled effects' average variance about the regression.
+
+        As rho nears 1 their common level varies without bound, but an intercept absorbs that.
+        """
+        seen, Q = covariance[np.ix_(self.sampled, self.sampled)], self.basis
+        return float(np.trace(seen) - np.sum(Q * (seen @ Q))) / (len(Q) - Q.shape[1])
 
 
 @dataclass(frozen=True)
@@ -84,6 +92,10 @@ class Rotation:
         explained = (1 / (1 + tau2 * self.values)) @ turned**2
         return np.maximum(tau2 * (np.diag(self.covariance) - tau2 * explained), 0)
 
+    def times_noise(self, stack: Array) -> Array:
+        """Each (T, p, K) row times U' Sigma U, as one product."""
+        return (stack.reshape(-1, stack.shape[-1]) @ self.noise).reshape(stack.shape)
+
     @cached_property
     def X(self) -> Array:
         return self.turn(self.lattice.basis)
@@ -121,26 +133,22 @@ class Rotated:
     def _shrinkage(self, tau2: Array) -> Array:
         return 1 / (1 + tau2[:, None] * self.rotation.values)
 
-    def _times_noise(self, stack: Array) -> Array:
-        """Each (T, p, K) row times U' Sigma U, as one product."""
-        return (stack.reshape(-1, stack.shape[-1]) @ self.rotation.noise).reshape(stack.shape)
-
     def mle(self, tau2: Array, columns: Index) -> Weighted:
         b, X, y = self._shrinkage(tau2), self.rotation.X, self.y[:, columns]
         bX = b[:, None] * X.T
-        noise = self._times_noise(bX) @ bX.mT if self.risk else np.empty(0)
+        noise = self.rotation.times_noise(bX) @ bX.mT if self.risk else np.empty(0)
         total = b @ self.rotation.traces[0] if self.risk else np.empty(0)
         return Weighted(bX @ X, bX @ y, b @ (y * y), noise, total)
 
     def bpe(self, tau2: Array, columns: Index) -> Weighted:
         b, y = self._shrinkage(tau2), self.y[:, columns]
         bX = b[:, None] * self.rotation.X.T
-        NbX = self._times_noise(bX)
+        NbX = self.rotation.times_noise(bX)
         bNbX = b[:, None] * NbX
         square = np.empty((len(tau2), len(columns)))
         for part in blocks(len(tau2), y.size):
             by = b[part, None] * y.T
-            square[part] = np.vecdot(self._times_noise(by), by)
+            square[part] = np.vecdot(self.rotation.times_noise(by), by)
         total = np.vecdot(b @ self.rotation.traces[1], b)
         return Weighted(NbX @ bX.mT, bNbX @ y, square, bNbX @ NbX.mT, total)
 
@@ -158,8 +166,9 @@ def profile(
     source = Rotated(rotation, rotation.turn(y), risk=method in ("cbp", "eblup-ure"))
     value, found = search_tau(source, CRITERIA[method], ceiling, effort)
     if method == "eblup-adjusted":
-        # Adjust by the effects' average variance, which unlike tau^2 means the same at every rho.
-        value = value - 2 * np.log(np.diag(rotation.covariance).mean())
+        # Adjust by the effects' scatter, which unlike tau^2 means the same at every rho.
+        power = adjustment_power(source.shape[0] - source.shape[1])
+        value = value - 2 * power * np.log(rotation.lattice.scatter(rotation.covariance))
     return value, found
 
 
@@ -199,6 +208,20 @@ def refit_rho(lattice: Lattice, y: Array, method: str, ceiling: float) -> Array:
         )
 
     return minimise(scan, _NODES, np.arange(y.shape[1]), _REPLICATE_RHO)[1]
+
+
+def coefficients(rotation: Rotation, y: Array, alpha: Array, tau2: Array) -> Array:
+    """The compromise regression of each column of y, at that column's alpha and tau^2."""
+    X, turned = rotation.X, rotation.turn(y).T
+    found = np.empty((len(tau2), X.shape[1]))
+    for at in blocks(len(tau2), X.size):
+        b = 1 / (1 + tau2[at, None] * rotation.values)
+        mle = alpha[at] / (b @ rotation.traces[0])
+        bpe = (1 - alpha[at]) / np.vecdot(b @ rotation.traces[1], b)
+        bX = b[:, None] * X.T
+        XW = mle[:, None, None] * bX + (bpe[:, None] * b)[:, None] * rotation.times_noise(bX)
+        found[at] = np.linalg.solve(XW @ X, XW @ turned[at, :, None])[..., 0]
+    return found.T
 
 
 def risk_at(rotation: Rotation, y: Array, alpha: float, tau2: float) -> float:

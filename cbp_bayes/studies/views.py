@@ -76,6 +76,7 @@ def plot(study: xr.Dataset, score: str | None = None, *, ax: Any = None) -> Any:
     label = _LABELS.get(score, score.replace("_", " ").capitalize())
     for panel, (axis, title, at) in zip(axes, panels, strict=False):
         panel.set(xlabel=plain(axis), ylabel=label, title=plain(title))
+        panel.locator_params(axis="x", nbins=6)
         if study[axis][at].max() >= 50 * study[axis][at].min() > 0:
             panel.set_xscale("log")
     if not panels:

@@ -48,3 +48,14 @@ def test_intervals_cover(case):
 @pytest.mark.filterwarnings("ignore:tau is 0")
 def test_the_check_catches_naive_intervals():
     assert falls_short(hits(*CASES["few areas"][:2], {"interval": "naive"}), 0.95)
+
+
+def test_spatial_intervals_cover_and_are_narrower_than_direct_ones():
+    rng, inside, pairs = np.random.default_rng(1), [], scenarios.grid_neighbours()
+    for _ in range(8):
+        areas, truth = scenarios.spatial_grid(rng, rho=0.85)
+        found = cb.bootstrap(areas, neighbours=pairs, draws=200, rng=rng)["estimates"]
+        lower, upper = found["lower"].to_numpy(), found["upper"].to_numpy()
+        assert np.mean((upper - lower)[areas.sampled]) < 3.92 * np.nanmean(areas.direct_se)
+        inside.append((lower <= truth) & (truth <= upper))
+    assert np.mean(inside) > 0.91
