@@ -85,7 +85,7 @@ def test_spatial_draws_fit_beta_with_the_compromise_weights():
     alphas, taus = np.array([0, 0.3, 1]), np.array([0.5, 1, 2])
     found = spatial.coefficients(spatial.Rotation.at(lattice, 0.6), np.c_[Y, Y, Y], alphas, taus**2)
     for alpha, tau, beta in zip(alphas, taus, found.T, strict=True):
-        precision = np.linalg.inv(ring_covariance((tau, 0.6)) + np.diag(VARIANCE))
+        precision = np.linalg.inv(ring_covariance((tau**2, 0.6)) + np.diag(VARIANCE))
         squared = precision @ np.diag(VARIANCE**2) @ precision
         W = alpha * precision / np.trace(precision) + (1 - alpha) * squared / np.trace(squared)
         np.testing.assert_allclose(beta, np.linalg.solve(X.T @ W @ X, X.T @ W @ Y))
