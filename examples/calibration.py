@@ -60,7 +60,7 @@ def main(data_sets=1000, out=Path("out")):
     rows = {}
     for ax, (label, rank) in zip(axes.flat, pd.DataFrame(ranks).items(), strict=True):
         ax.axhspan(*stats.binom.interval(0.99, data_sets, 1 / BINS), color="#dddddd", zorder=0)
-        counts = ax.hist(rank, BINS, (0, KEPT + 1), color="#0072B2", rwidth=0.8)[0]
+        counts = ax.hist(rank, bins=BINS, range=(0, KEPT + 1), color="#0072B2", rwidth=0.8)[0]
         ax.set_title(label, fontsize=10)
         rows[label] = stats.chisquare(counts).pvalue, rank.between(5, 94).mean()
     figure.supxlabel("Rank of the true value. A bar stays in the grey band 99% of the time.")
