@@ -1,12 +1,13 @@
 """Write a `Setup` as a PyMC model."""
 
+from functools import cache
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from cbp_bayes.bayes.pieces import from_user, observed_variances, unit_gamma
+from cbp_bayes.bayes.pieces import from_user, guided_normal, observed_variances, unit_gamma
 from cbp_bayes.bayes.setup import Setup, VarianceData
 
 
@@ -49,7 +50,14 @@ def build(setup: Setup, theta: bool) -> pm.Model:
         dim = _subset(model, "sampled_area", areas.area[seen])
 
         def default_beta(raw: str) -> Any:
-            steps = pm.Normal(raw, 0, setup.beta_sd, dims="coef")
+            if pins := setup.pins:
+                # Without this, beta and tau would form a funnel.
+                gain = (setup.tau_guess**2 + pins.variance) / (tau() ** 2 + pins.variance) - 1
+                precision = 1 + pins.share * gain
+                centre = pins.pull * gain / precision
+                steps = guided_normal(raw, setup.beta_sd, centre, precision**-0.5, "coef")
+            else:
+                steps = pm.Normal(raw, 0, setup.beta_sd, dims="coef")
             return setup.beta_centre + pt.dot(setup.beta_axes, steps)
 
         def default_tau(raw: str) -> Any:
@@ -58,8 +66,9 @@ def build(setup: Setup, theta: bool) -> pm.Model:
                 pm.StudentT(raw, nu=3, sigma=2.5 * setup.scale / setup.tau_guess)
             )
 
+        tau = cache(lambda: _parameter(setup, "tau", default_tau))
         beta = _parameter(setup, "beta", default_beta, "coef")
-        effect = _parameter(setup, "tau", default_tau) ** 2
+        effect = tau() ** 2
         if spread := setup.spread:
             model.add_coord("gamma_coef", list(spread.names))
             gamma = _parameter(

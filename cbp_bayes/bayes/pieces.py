@@ -32,6 +32,38 @@ def unit_gamma(name: str, shape: Any, dims: str) -> Any:
     return pm.Gamma(name, shape, 1, dims=dims, default_transform=StandardisedLog())
 
 
+class Standardised(Transform):
+    """Sample (value - centre) / width, which are the variable's last two parameters."""
+
+    name = "standardised"
+    ndim_supp = 0
+
+    def forward(self, value: Any, *inputs: Any) -> Any:
+        return (value - inputs[-2]) / inputs[-1]
+
+    def backward(self, value: Any, *inputs: Any) -> Any:
+        return inputs[-2] + inputs[-1] * value
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        return pt.log(inputs[-1]) + pt.zeros_like(value)
+
+
+def _normal_logp(value: Any, sd: Any, *_: Any) -> Any:
+    return pm.logp(pm.Normal.dist(0, sd), value)
+
+
+def _normal_random(sd: Any, centre: Any, _: Any, rng: Any = None, size: Any = None) -> Any:
+    return sd * rng.standard_normal(size or np.shape(centre))
+
+
+def guided_normal(name: str, sd: float, centre: Any, width: Any, dims: str) -> Any:
+    """A N(0, sd) variable. Its posterior's rough `centre` and `width` guide only the sampler."""
+    return pm.CustomDist(
+        name, sd, centre, width, logp=_normal_logp, random=_normal_random, dims=dims,
+        support_point=lambda rv, size, sd, centre, width: centre, transform=Standardised(),
+    )  # fmt: skip
+
+
 def _beta_prime_logp(value: Any, half_df: Any, shape: Any, scale: Any) -> Any:
     ratio = value / scale
     return (

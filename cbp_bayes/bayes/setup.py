@@ -35,6 +35,18 @@ class Spread:
 
 
 @dataclass(frozen=True)
+class Pins:
+    """How areas with next to no sampling error pin the regression as tau nears 0.
+
+    Each array has one entry for each of beta's axes, and holds at the guess of tau.
+    """
+
+    share: Array  # of the axis's precision that comes from those areas
+    pull: Array  # their score
+    variance: float  # the least of theirs
+
+
+@dataclass(frozen=True)
 class Setup:
     """All that defines a model."""
 
@@ -49,6 +61,7 @@ class Setup:
     beta_sd: float  # of the prior, along those axes
     tau_guess: float
     scale: float  # of y
+    pins: Pins | None = None
 
 
 def _spread(areas: AreaData, variances: Variances, formula: Any) -> Spread:
@@ -88,6 +101,21 @@ def _variance_data(areas: AreaData) -> VarianceData:
     return VarianceData(rows, size[noisy], df[noisy], estimate, prior.scale)
 
 
+def _with_pins(setup: Setup) -> Setup:
+    """Turn beta's axes so that the sharpest areas act on each one apart."""
+    areas, variance = setup.areas, setup.variances.value
+    sharp = areas.exact | (variance < np.nanmedian(variance) / 100)
+    if not sharp.any():
+        return setup
+    sd = np.sqrt(variance[sharp] + setup.tau_guess**2)
+    Q = areas.X[sharp] @ setup.beta_axes / sd[:, None]
+    share, turn = np.linalg.eigh(Q.T @ Q)
+    pull = ((areas.y - areas.X @ setup.beta_centre)[sharp] / sd) @ Q @ turn
+    used = share > 1e-10
+    pins = Pins(np.minimum(share, 1) * used, pull * used, float(variance[sharp].min()))
+    return replace(setup, beta_axes=setup.beta_axes @ turn, pins=pins)
+
+
 def set_up(areas: AreaData, variances: Any, effects: str, spread: str | None, priors: Any) -> Setup:
     """Check the options of `pymc_model` and `sample`."""
     check_areas(areas)
@@ -121,4 +149,5 @@ def set_up(areas: AreaData, variances: Any, effects: str, spread: str | None, pr
         tau_guess=float(np.sqrt(fits.tau2[0])),
         scale=scale,
     )
+    setup = _with_pins(setup)
     return setup if spread is None else replace(setup, spread=_spread(areas, resolved, spread))

@@ -5,6 +5,7 @@ import platform
 import sys
 import time
 import tracemalloc
+from functools import partial
 from importlib.metadata import version
 from multiprocessing import get_context
 
@@ -75,8 +76,9 @@ def loops():
     # Each L-BFGS-B fit costs the same, so a tenth of the loop is timed.
     for K, p in ((50, 3), (3000, 6)):
         made = survey(K, p)
-        (other,) = seconds(lambda m=made: baselines.local_loop(*m[1:], DRAWS // 10), repeats=3)
-        (ours,) = seconds(boot(made), repeats=15)
+        loop = partial(baselines.local_loop, *made[1:], DRAWS // 10)
+        other, *runs = seconds(loop, *[boot(made)] * 3)
+        ours = min(runs)
         versus(f"Bootstrap, K = {K:,}, against a loop of L-BFGS-B fits", ours, 10 * other)
 
 

@@ -17,6 +17,14 @@ def test_prior_predictive_sampling_with_named_dims(schools):
     assert y.std() > 3 * np.nanstd(schools.y)
 
 
+def test_exact_areas_do_not_change_the_prior():
+    areas = cb.AreaData.from_arrays([1, 3, 2, 5], se=[0, 1, 1, 1], zero_variance="exact")
+    model = cb.pymc_model(areas)
+    beta, tau = pm.draw([model["beta"], model["tau"]], 2000, random_seed=1)
+    for half in (tau < np.median(tau), tau > np.median(tau)):
+        assert beta[half].std() == pytest.approx(5 * np.sqrt(areas.y.var(ddof=1) + 1), rel=0.1)
+
+
 def test_priors_can_be_replaced(milk):
     priors = {
         "tau": pm.Uniform.dist(5, 6),

@@ -80,6 +80,18 @@ def test_no_spread_has_no_divergences():
     assert_converged(cb.sample(areas, rng=1, cores=1))
 
 
+def test_exact_areas_leave_no_funnel_at_small_tau():
+    rng, se = np.random.default_rng(1), np.append([0, 0], np.ones(28))
+    X = np.column_stack([np.ones(30), rng.standard_normal((30, 2))])
+    y = rng.normal(X.sum(axis=1), np.hypot(se, 0.1))
+    result = cb.sample(cb.AreaData.from_arrays(y, X, se=se, zero_variance="exact"), rng=1, cores=1)
+    assert_converged(result)
+    mean, sd = quadrature(cb.AreaData.from_arrays(y, X, se=np.maximum(se, 1e-4)))
+    found = result["estimates"].isel(area=slice(2, None))
+    assert np.abs((found["theta"] - mean[2:]) / sd[2:]).max() < 0.15
+    np.testing.assert_allclose(found["rmse"], sd[2:], rtol=0.1)
+
+
 def test_the_joint_model(schools, joint, boot):
     assert_converged(joint)
     assert set(boot["estimates"].data_vars) - set(joint["estimates"].data_vars) == {
