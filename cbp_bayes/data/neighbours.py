@@ -7,9 +7,9 @@ import pandas as pd
 from scipy import sparse
 
 from cbp_bayes.data import limits
-from cbp_bayes.data.columns import area_codes, as_frame, tidy
+from cbp_bayes.data.columns import area_codes, as_frame, keys, tidy
 from cbp_bayes.data.joining import positions
-from cbp_bayes.errors import InputError, listing
+from cbp_bayes.errors import InputError, listing, warn
 
 
 def _pairs(neighbours: Any) -> tuple[Any, Any]:
@@ -31,6 +31,17 @@ def _pairs(neighbours: Any) -> tuple[Any, Any]:
     return frame.iloc[:, 0], frame.iloc[:, 1]
 
 
+def _check_header(neighbours: Any, area: np.ndarray, links: Any) -> None:
+    """A file of bare pairs loses its first pair to the column names."""
+    names = [name for name in getattr(neighbours, "columns", ()) if isinstance(name, str)][:2]
+    at = keys(area).get_indexer(keys(names))
+    if len(at) == 2 and at.min() >= 0 and not links[at[0], at[1]]:
+        warn(
+            f"the neighbours' column names ({listing(names)}) are area codes, and are not used as "
+            "a pair. If they are one, add a first row of names such as 'from,to'."
+        )
+
+
 def spatial_weights(neighbours: Any, area: np.ndarray) -> sparse.csc_array:
     """W, whose rows average over an area's neighbours. A pair listed once counts both ways."""
     if len(area) > limits.SPATIAL_AREAS:
@@ -41,7 +52,7 @@ def spatial_weights(neighbours: Any, area: np.ndarray) -> sparse.csc_array:
     sides = [area_codes(pd.Series(s), "neighbours", unique=False) for s in _pairs(neighbours)]
     remedy = (
         "These codes come from the neighbours. Correct them, remove their pairs, or add the "
-        "areas to the data with no estimate."
+        "areas to the data with no estimate. If they are column names, remove the rows above them."
     )
     first, second = positions([*sides[0], *sides[1]], area, "the data", remedy).reshape(2, -1)
     apart = first != second
@@ -50,4 +61,5 @@ def spatial_weights(neighbours: Any, area: np.ndarray) -> sparse.csc_array:
     shape = (len(area), len(area))
     links = sparse.csr_array((np.ones(apart.sum()), (first[apart], second[apart])), shape=shape)
     links = ((links + links.T) > 0).astype(float)
+    _check_header(neighbours, area, links)
     return sparse.csc_array(sparse.diags_array(1 / np.maximum(links.sum(axis=1), 1)) @ links)

@@ -23,9 +23,10 @@ def _features(shapes: Any) -> list[dict[str, Any]]:
                 f"cannot read {shapes} as GeoJSON ({error}). Open other formats with GeoPandas."
             ) from None
     collection = getattr(shapes, "__geo_interface__", shapes)
-    if not isinstance(collection, dict) or not collection.get("features"):
+    features = collection.get("features") if isinstance(collection, dict) else None
+    if not features or not all(isinstance(feature, dict) for feature in features):
         raise InputError("shapes must be a GeoDataFrame, or GeoJSON with a list of features.")
-    return collection["features"]
+    return features
 
 
 def _codes(features: list[dict[str, Any]], key: str | None, area: Any) -> Any:
@@ -61,9 +62,28 @@ def _rings(geometry: dict[str, Any] | None) -> list[np.ndarray]:
     for polygon in [polygons] if geometry["type"] == "Polygon" else polygons:
         for place, points in enumerate(polygon):
             ring = np.array(points, dtype=float)[:, :2]
+            if not np.isfinite(ring).all():
+                raise ValueError("a coordinate is not finite")
             x, y = (ring - ring[0]).T
             anticlockwise = x[:-1] @ y[1:] > x[1:] @ y[:-1]
             rings.append(ring if anticlockwise == (place == 0) else ring[::-1])
+    return rings
+
+
+def _all_rings(features: list[dict[str, Any]], codes: Any) -> list[list[np.ndarray]]:
+    rings, broken = [], []
+    for code, feature in zip(codes, features, strict=True):
+        try:
+            rings.append(_rings(feature.get("geometry")))
+        except InputError:
+            raise
+        except (ValueError, TypeError, LookupError):
+            broken.append(code)
+    if broken or not any(rings):
+        raise InputError(
+            f"the map has missing or invalid coordinates for {counted(broken or codes, 'shape')}. "
+            "Export it again, or remove those shapes."
+        )
     return rings
 
 
@@ -89,7 +109,7 @@ def plot_map(result: Result, shapes: Any, *, key: str | None = None, ax: Any = N
         positions(area, codes.unique(), "the map", "Name the field of codes with key= (--map-key).")
     if len(lost := area[~area.isin(codes)]):
         warn(f"the map has no shape for {counted(lost)}, so they are not shown.")
-    rings, at = [_rings(feature.get("geometry")) for feature in features], area.get_indexer(codes)
+    rings, at = _all_rings(features, codes), area.get_indexer(codes)
     outlines = [
         Outline.make_compound_path(*(Outline(r, closed=True) for r in own)) for own in rings
     ]

@@ -57,6 +57,14 @@ def test_codes_keep_their_zeros():
     )
 
 
+def test_a_pair_lost_to_the_header_is_reported():
+    chain = pd.DataFrame({"from": list("abcde"), "to": list("bcdef")})
+    for header in (True, False):
+        chain.to_csv("pairs.csv", index=False, header=header)
+        done = run(f"estimate {SIX} --formula 'y ~ x' --neighbours pairs.csv --draws 50")
+        assert ("column names (a, b) are area codes" in done.stderr) != header
+
+
 def test_covariates_neighbours_and_respondents():
     pd.DataFrame({"area": list("gfedcba"), "z": range(7)}).to_csv("z.csv", index=False)
     pd.DataFrame({"from": list("abcdef"), "to": list("bcdefg")}).to_csv("pairs.csv", index=False)

@@ -65,6 +65,14 @@ def test_maps_match_shapes_by_code():
         cb.plot_map(ODD, squares(NAMES[:5]))
 
 
+@pytest.mark.parametrize("value", [np.nan, np.inf, None, "n/a", []])
+def test_a_broken_shape_is_named(value):
+    shapes = squares(NAMES)
+    shapes["features"][4]["geometry"]["coordinates"][0][1][0] = value
+    with pytest.raises(cb.InputError, match=r"invalid coordinates for 1 shape \(e\)"):
+        cb.plot_map(ODD, shapes)
+
+
 def diagnosis(seed, slope=0.0, power=0.0):
     rng, se = np.random.default_rng(seed), np.geomspace(0.2, 2, 200)
     y = slope * np.log(se) + rng.normal(0, np.hypot(se**power, se))
