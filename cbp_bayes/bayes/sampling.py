@@ -86,7 +86,8 @@ def _estimates(
     total = variance + given.effect[:, seen].mean(axis=0)
     weights, basis = 1 / total / np.sum(1 / total), areas.X[seen] @ setup.beta_axes
     by_area |= influence(areas, basis, weights, np.sqrt(total), areas.X @ beta)
-    return shape.Estimates(by_area, beta, {n: draws[n].mean() for n in _SCALARS if n in draws})
+    scalars = {name: float(draws[name].mean()) for name in _SCALARS if name in draws}
+    return shape.Estimates(by_area, beta, scalars)
 
 
 def _predictive_groups(

@@ -117,7 +117,8 @@ def multitau(pooled: Pooled, known: Array, ceiling: float, effort: Effort) -> Ar
     flat = np.concatenate(starts, axis=1).reshape(-1, 3)
     owner = np.repeat(every, len(flat) // count)
     tolerance, steps = (1e-13, 400) if exact else (5e-7, 60)
-    points, values = descend(lambda at, rows: risk(at, owner[rows]), flat, tolerance * scale, steps)
+    tolerance *= float(scale)
+    points, values = descend(lambda at, rows: risk(at, owner[rows]), flat, tolerance, steps)
     values = values.reshape(count, -1)
     best = points.reshape(count, -1, 3)[every, values.argmin(axis=1)]
     cbp_alpha, cbp_tau2, _ = known[:, 0, :, None]
