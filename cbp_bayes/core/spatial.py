@@ -92,6 +92,10 @@ class Rotation:
         explained = (1 / (1 + tau2 * self.values)) @ turned**2
         return np.maximum(tau2 * (np.diag(self.covariance) - tau2 * explained), 0)
 
+    def shrinkage(self, tau2: Array) -> Array:
+        """The eigenvalues of B, with a row for each tau^2."""
+        return 1 / (1 + tau2[:, None] * self.values)
+
     def times_noise(self, stack: Array) -> Array:
         """Each (T, p, K) row times U' Sigma U, as one product."""
         return (stack.reshape(-1, stack.shape[-1]) @ self.noise).reshape(stack.shape)
@@ -130,18 +134,15 @@ class Rotated:
     def floor(self) -> float:
         return float(1 / self.rotation.values[-1])
 
-    def _shrinkage(self, tau2: Array) -> Array:
-        return 1 / (1 + tau2[:, None] * self.rotation.values)
-
     def mle(self, tau2: Array, columns: Index) -> Weighted:
-        b, X, y = self._shrinkage(tau2), self.rotation.X, self.y[:, columns]
+        b, X, y = self.rotation.shrinkage(tau2), self.rotation.X, self.y[:, columns]
         bX = b[:, None] * X.T
         noise = self.rotation.times_noise(bX) @ bX.mT if self.risk else np.empty(0)
         total = b @ self.rotation.traces[0] if self.risk else np.empty(0)
         return Weighted(bX @ X, bX @ y, b @ (y * y), noise, total)
 
     def bpe(self, tau2: Array, columns: Index) -> Weighted:
-        b, y = self._shrinkage(tau2), self.y[:, columns]
+        b, y = self.rotation.shrinkage(tau2), self.y[:, columns]
         bX = b[:, None] * self.rotation.X.T
         NbX = self.rotation.times_noise(bX)
         bNbX = b[:, None] * NbX
@@ -156,7 +157,7 @@ class Rotated:
         return np.log1p(tau2[:, None] * self.rotation.values).sum(axis=1)
 
     def shrunk_noise(self, tau2: Array) -> Array:
-        return self._shrinkage(tau2) @ np.diag(self.rotation.noise)
+        return self.rotation.shrinkage(tau2) @ np.diag(self.rotation.noise)
 
 
 def profile(
@@ -215,7 +216,7 @@ def coefficients(rotation: Rotation, y: Array, alpha: Array, tau2: Array) -> Arr
     X, turned = rotation.X, rotation.turn(y).T
     found = np.empty((len(tau2), X.shape[1]))
     for at in blocks(len(tau2), X.size):
-        b = 1 / (1 + tau2[at, None] * rotation.values)
+        b = rotation.shrinkage(tau2[at])
         mle = alpha[at] / (b @ rotation.traces[0])
         bpe = (1 - alpha[at]) / np.vecdot(b @ rotation.traces[1], b)
         bX = b[:, None] * X.T

@@ -16,7 +16,7 @@ from cbp_bayes.report import wording
 from cbp_bayes.report.checks import diagnose
 from cbp_bayes.report.maps import plot_map
 from cbp_bayes.report.model_plots import plot_residuals, plot_sure, plot_weights
-from cbp_bayes.report.plots import plot_intervals, plot_shrinkage
+from cbp_bayes.report.plots import NAMED, plot_intervals, plot_shrinkage, rows_size
 from cbp_bayes.results.container import Result, estimates_of, unpack
 from cbp_bayes.results.storage import StrPath, check_writable, replacing
 from cbp_bayes.results.table import CAUTION, SUPPRESS, summary
@@ -73,8 +73,8 @@ def _figures(result: Result, shapes: Any, key: str | None) -> list[dict[str, Any
             {"source": source, "caption": "Hatched areas have no estimate.", "kind": "wide"}
         )
     for wanted, plot, caption in plots:
-        tall = plot is plot_intervals and 25 < count <= 70
-        size = (_SIZE[0], 0.26 * count + 1.5) if tall else _SIZE
+        tall = plot is plot_intervals and 25 < count <= NAMED
+        size = (_SIZE[0], rows_size(count, 0.26)[1]) if tall else _SIZE
         if wanted:
             source = _picture(partial(plot, result), size)
             figures.append({"source": source, "caption": caption, "kind": "tall" * tall})
