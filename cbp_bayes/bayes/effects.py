@@ -10,7 +10,7 @@ from cbp_bayes.core.calibration import Calibration
 from cbp_bayes.data.areas import AreaData
 from cbp_bayes.data.formula import check_rank, covariates, design_matrix
 from cbp_bayes.errors import InputError
-from cbp_bayes.models.sizes import log_sizes
+from cbp_bayes.models.sizes import log_sizes, size_is_predictor
 from cbp_bayes.models.variances import Variances
 
 
@@ -68,8 +68,8 @@ class Sizes:
             z, known = (np.bincount(area, z) / np.maximum(count, 1))[area], count[area] > 0
         sd = float(z[areas.sampled].std())
         z, sd = (z, sd) if sd > 1e-6 else (np.zeros(len(z)), 0.0)
-        # Errors that follow the estimates would, as a predictor, fit the noise.
-        return cls(z, z / (sd or 1) * (variances.detached is None), 1.0 - known, sd)
+        trend = z / (sd or 1) if size_is_predictor(areas, variances) else np.zeros(len(z))
+        return cls(z, trend, 1.0 - known, sd)
 
 
 @dataclass(frozen=True)

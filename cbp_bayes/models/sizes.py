@@ -17,6 +17,26 @@ from cbp_bayes.randomness import Streams
 from cbp_bayes.results.draws import Replicates
 
 
+def _sample_sizes(areas: AreaData) -> Array | None:
+    if areas.effective_n is not None:
+        return areas.effective_n
+    if areas.n is None and areas.counts is not None:
+        return areas.counts.size
+    return areas.n
+
+
+def size_is_predictor(areas: AreaData, variances: Variances) -> bool:
+    """Whether z may enter the regression.
+
+    With no sample sizes z is the log variance. A published error is often a function of its own
+    estimate, as a percentage's is, and as a predictor it would then fit the sampling error. So it
+    enters only if the user has said that the variances are known.
+    """
+    if variances.detached is not None:
+        return False
+    return _sample_sizes(areas) is not None or not variances.assumed
+
+
 def log_sizes(areas: AreaData, variances: Variances) -> Array:
     """z: the log of 1 / n or else of the variance, centred, and 0 for unsampled areas.
 
@@ -25,8 +45,7 @@ def log_sizes(areas: AreaData, variances: Variances) -> Array:
     """
     noisy, z = areas.sampled & ~areas.exact, np.zeros(len(areas))
     if noisy.any():
-        size = areas.n if areas.effective_n is None else areas.effective_n
-        size = areas.counts.size if size is None and areas.counts else size
+        size = _sample_sizes(areas)
         own = np.log(variances.value[noisy]) if size is None else -np.log(size[noisy])
         own = np.clip(own - own.mean(), -2.5 * own.std(), 2.5 * own.std())
         if own.std() > 1e-6:
@@ -53,13 +72,12 @@ class SizeModel:
         cls, areas: AreaData, variances: Variances, X: Array | None = None, added: Any = 0.0
     ) -> "SizeModel":
         X, added = areas.X if X is None else X, np.broadcast_to(added, len(areas))
-        z = log_sizes(areas, variances)
-        if variances.detached is None:
-            trend = z / (z[areas.sampled].std() or 1)
-        else:
-            # These errors follow the estimates, so as a predictor they would fit the noise.
+        if variances.detached is not None:
             variances = replace(variances, value=variances.detached)
-            z, trend = log_sizes(areas, variances), np.zeros(len(z))
+        z = log_sizes(areas, variances)
+        trend = np.zeros(len(z))
+        if size_is_predictor(areas, variances):
+            trend = z / (z[areas.sampled].std() or 1)
         y, seen, variance = (sampled_rows(areas, v) for v in (areas.y, X, variances.value + added))
         factor = triangular_factor(seen)
         to_beta = np.linalg.inv(factor) * np.sign(np.diag(factor))  # so that seeds mean the same

@@ -59,3 +59,31 @@ def test_spatial_intervals_cover_and_are_narrower_than_direct_ones():
         assert np.mean((upper - lower)[areas.sampled]) < 3.92 * np.nanmean(areas.direct_se)
         inside.append((lower <= truth) & (truth <= upper))
     assert np.mean(inside) > 0.91
+
+
+def tracking_errors(rng, kind, K=100):
+    """Percentages near 8 from samples of similar size. Each error follows from its estimate."""
+    truth = rng.normal(8, 0.6, K)
+    n = rng.integers(1900, 2100, K)
+    y = 100 * rng.binomial(n, truth / 100) / n
+    se = np.sqrt(y * (100 - y) / n) if kind == "binomial" else 0.076 * y
+    return cb.AreaData.from_arrays(y, se=se), truth
+
+
+@pytest.mark.filterwarnings("ignore::cbp_bayes.CbpWarning")
+@pytest.mark.parametrize("verb", [cb.bootstrap, cb.integrate])
+@pytest.mark.parametrize("kind", ["binomial", "constant cv"])
+def test_errors_that_are_a_function_of_the_estimate_cover(kind, verb):
+    rng, inside = np.random.default_rng(1), []
+    for _ in range(30):
+        areas, truth = tracking_errors(rng, kind)
+        table = cb.summary(verb(areas, draws=400, keep_draws=False, rng=rng))
+        inside.append((table["lower"] <= truth) & (truth <= table["upper"]))
+    assert np.mean(inside) > 0.935
+
+
+@pytest.mark.filterwarnings("ignore::cbp_bayes.CbpWarning")
+def test_an_error_predicts_its_areas_level_only_if_it_is_said_to_be_known():
+    areas, _ = tracking_errors(np.random.default_rng(1), "binomial")
+    assert cb.integrate(areas, rng=1)["estimates"]["size_slope"] == 0
+    assert cb.integrate(areas, variances="known", rng=1)["estimates"]["size_slope"] > 0

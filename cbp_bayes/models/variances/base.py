@@ -31,6 +31,7 @@ class Variances:
     #: Where errors that came with no sample sizes look estimated: steadier ones for the intervals.
     detached: Array | None = None
     skewed: bool = False  # whether such errors follow the estimates
+    assumed: bool = False  # whether they were taken as known only for want of sample sizes
 
 
 def informative(areas: AreaData) -> Mask:

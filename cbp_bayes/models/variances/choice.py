@@ -68,7 +68,7 @@ def resolve(areas: AreaData, variances: Any) -> Variances:
         return _MODELS[str(variances)](areas)
     if areas.effective_n is not None and (areas.sampled & ~areas.exact).any():
         return blended(areas)
-    return detached(areas, known(areas))
+    return detached(areas, replace(known(areas), assumed=True))
 
 
 def own_variances(areas: AreaData, modelled: Variances) -> Variances:
