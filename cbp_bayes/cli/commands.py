@@ -44,7 +44,8 @@ def run_compare(flags: Flags) -> None:
     from cbp_bayes.report.plots import plot_compare
 
     paths = flags.get("out", [])
-    outputs.check_outputs(paths, outputs.DATASET_FORMATS, inputs.input_files(flags))
+    alone = [(path, ()) for path in paths]
+    outputs.check_outputs(alone, outputs.DATASET_FORMATS, inputs.input_files(flags))
     names = _names(flags.pop("method", [])) or ["cbp", "eblup-reml", "obp", "direct"]
     check_choice("--engine", flags.get("engine", ENGINE.choices[0]), ENGINE.choices)
     default, *others = ENGINE.choices
@@ -84,7 +85,7 @@ def run_study(name: str | None, flags: Flags) -> None:
         outputs.print_table(pd.DataFrame(studies.NAMES.items(), columns=["study", "shows"]), 2)
         return
     paths, names = flags.pop("out", []), _names(flags.pop("method", []))
-    outputs.check_outputs(paths, outputs.DATASET_FORMATS, [])
+    outputs.check_outputs([(path, ()) for path in paths], outputs.DATASET_FORMATS, [])
     found = studies.run(name, names or None, rng=flags.pop("seed", None), **flags)
     table = studies.table(found).reset_index()
     outputs.write_dataset(found, {"scores": table}, studies.plot, paths)

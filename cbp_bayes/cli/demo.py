@@ -23,7 +23,7 @@ def run_demo(flags: Flags) -> None:
         write_frame(datasets.schools(), flags["table"], {"schools": datasets.schools()})
         say(f"wrote {flags['table']}")
         return
-    outputs.check_outputs(paths, outputs.RESULT_FORMATS, [])
+    outputs.check_outputs([(path, ()) for path in paths], outputs.RESULT_FORMATS, [])
     milk, schools = datasets.milk(), datasets.schools()
     columns: dict = {"area": "area", "se": "se", "n": "n"}
     print(

@@ -5,8 +5,8 @@ from typing import Any
 
 from cbp_bayes.batch.groups import Outcome
 from cbp_bayes.batch.workers import run_tasks
-from cbp_bayes.cli import inputs, outputs, publishing, recipes
-from cbp_bayes.cli.jobs import Job, attempt, thresholds
+from cbp_bayes.cli import inputs, outputs, recipes
+from cbp_bayes.cli.jobs import Job, attempt, outputs_of, thresholds
 from cbp_bayes.cli.messages import say
 from cbp_bayes.errors import InputError, counted, listing, warn
 from cbp_bayes.options.option import flag
@@ -46,7 +46,7 @@ def run_estimate(flags: Flags) -> None:
     if (recipe := flags.get("write_recipe")) is not None:
         if recipe.suffix.lower() != ".toml":
             raise InputError(f"--write-recipe needs a name that ends in .toml; got {recipe}.")
-        check_writable(recipe)
+        outputs.check_not_input(recipe, inputs.input_files(flags), f"--write-recipe {recipe}")
     job, paths = Job.of(flags), flags.get("out", [])
     groups = job.read().run()
     with outputs.writing() as written:
@@ -77,15 +77,15 @@ def _jobs(path: Path, recipe: recipes.Recipe, spread: Flags) -> dict[str, Job]:
     return jobs
 
 
-def _destinations(jobs: dict[str, Job]) -> dict[Path, list[str]]:
+def _destinations(recipe: Path, jobs: dict[str, Job]) -> dict[Path, list[str]]:
     """The indicators that go into each output."""
     found: dict[Path, list[str]] = {}
     spelled: dict[Path, Path] = {}
     read = [file for job in jobs.values() for file in inputs.input_files(job.flags)]
+    written = [output for job in jobs.values() for output in outputs_of(job.flags)]
+    outputs.check_outputs(written, outputs.RESULT_FORMATS, [recipe, *read])
     for name, job in jobs.items():
-        paths, tables = job.flags.get("out", []), publishing.tables_wanted(job.flags)
-        outputs.check_outputs(paths, outputs.RESULT_FORMATS, read, tables)
-        for path in paths:
+        for path in job.flags.get("out", ()):
             names = found.setdefault(spelled.setdefault(check_writable(path), path), [])
             names += [name] * (name not in names)
     for path, names in found.items():
@@ -129,7 +129,7 @@ def run_recipe(path: Path, flags: Flags) -> None:
         )
     spread = flags or given[0]
     jobs = _jobs(path, recipe, spread)
-    destinations = _destinations(jobs)
+    destinations = _destinations(path, jobs)
     outcomes = _outcomes(jobs, spread)
     failures = [(name, outcome.error) for name, outcome in outcomes.items() if outcome.error]
     results = {name: outcome.groups for name, outcome in outcomes.items() if not outcome.error}

@@ -31,7 +31,7 @@ def check_values(flags: Flags, panels: Panels) -> None:
             check_choice(flag(name), flags[name], choices)
     split_formula(flags["formula"])
     for file in input_files(flags):
-        if not file.expanduser().exists():
+        if not file.exists():
             raise InputError(f"there is no file {file}. Check the path.")
 
 
@@ -83,8 +83,9 @@ def with_tables(plan: Plan, flags: Flags) -> tuple[Plan, pd.DataFrame]:
 
 
 def input_files(flags: Flags) -> list[Path]:
-    """Every file that the command reads."""
-    return [v for name, v in flags.items() if isinstance(v, Path) and name != "write_recipe"]
+    """Every file that the command reads, as the readers will find it."""
+    paths = [v for name, v in flags.items() if isinstance(v, Path) and name != "write_recipe"]
+    return [path.expanduser() for path in paths]
 
 
 def checksums(flags: Flags) -> str:

@@ -35,6 +35,11 @@ def _saves_draws(flags: Flags) -> bool:
     return ".nc" in _endings(flags) and "no_draws" not in flags
 
 
+def outputs_of(flags: Flags) -> list[tuple[Path, list[str]]]:
+    """Each path of `--out`, with the further tables that go with it."""
+    return [(path, publishing.tables_wanted(flags)) for path in flags.get("out", ())]
+
+
 def thresholds(flags: Flags) -> dict[str, float]:
     return {"caution": CAUTION, "suppress": SUPPRESS} | arguments(flags, *THRESHOLDS)
 
@@ -57,12 +62,7 @@ class Job:
         flags = flags | {"seed": whole_seed(flags.get("seed"))}
         engine = flags.get("engine", "bootstrap")
         inputs.check_values(flags, ESTIMATE)
-        outputs.check_outputs(
-            flags.get("out", []),
-            outputs.RESULT_FORMATS,
-            inputs.input_files(flags),
-            publishing.tables_wanted(flags),
-        )
+        outputs.check_outputs(outputs_of(flags), outputs.RESULT_FORMATS, inputs.input_files(flags))
         check_thresholds(**thresholds(flags))
         check_workers(flags.get("workers", 1), flags.get("scheduler"))
         inputs.check_engines(flags, {engine})

@@ -1,7 +1,7 @@
 """Print tables, and write the files that `--out` names."""
 
 import sys
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -36,15 +36,34 @@ def files_for(path: Path, tables: Collection[str]) -> list[Path]:
 
 
 def check_outputs(
-    paths: list[Path], formats: Collection[str], inputs: list[Path], tables: Collection[str] = ()
+    outputs: Iterable[tuple[Path, Collection[str]]], formats: Collection[str], inputs: list[Path]
 ) -> None:
-    """Refuse, before any work, a path that cannot or must not be written."""
-    for path in paths:
+    """Refuse, before any work, a file that cannot or must not be written.
+
+    Each output is a path with the names of its further tables. Files are compared as the system
+    finds them, so that `~`, `..` and links hide nothing.
+    """
+    claims: dict[Path, tuple[tuple[Path, str], str]] = {}
+    for path, tables in outputs:
         check_choice(f"the ending of --out {path}", path.suffix.lower(), formats)
-    for path in (file for named in paths for file in files_for(named, tables)):
-        target = check_writable(path)
-        if target.exists() and any(file.exists() and target.samefile(file) for file in inputs):
-            raise InputError(f"--out {path} would overwrite an input file. Choose another name.")
+        # A path that is named twice is one output, with one set of side files.
+        output = (check_writable(path), path.suffix.lower())
+        for file in files_for(path, tables):
+            named = f"--out {path}" if file == path else f"{file}, written beside --out {path},"
+            target = check_not_input(file, inputs, named)
+            first_output, first_named = claims.setdefault(target, (output, named))
+            if first_output != output:
+                raise InputError(
+                    f"{first_named} and {named} are the same file. Choose another name for one."
+                )
+
+
+def check_not_input(path: Path, inputs: list[Path], named: str) -> Path:
+    """The file that writing to the path would replace, if the run does not read it."""
+    target = check_writable(path)
+    if target.exists() and any(file.exists() and target.samefile(file) for file in inputs):
+        raise InputError(f"{named} would overwrite an input file. Choose another name.")
+    return target
 
 
 def print_table(table: pd.DataFrame, left: int = 1) -> None:

@@ -183,3 +183,35 @@ def test_a_full_disk_changes_no_file(tmp_path):
     )
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a.csv", "t.csv"]
     assert Path("a.csv").read_text() == "old"
+
+
+@pytest.mark.parametrize(
+    ("file", "flags"),
+    [
+        ("'~/t.csv'", "--out t.csv"),
+        ("t.csv", "--out '~/t.csv'"),
+        ("t.csv", "--out link.csv"),
+        ("link.csv", "--out folder/../t.csv"),
+        ("t.csv", "--covariates '~/r-regions.csv' --regions zone --out r.csv"),
+        ("'~/t.toml'", "--write-recipe t.toml"),
+    ],
+)
+def test_no_spelling_of_a_path_overwrites_an_input(file, flags, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    Path("folder").mkdir()
+    Path("link.csv").symlink_to("t.csv")
+    copies = [shutil.copy("t.csv", name) for name in ("r-regions.csv", "t.toml")]
+    before = Path("t.csv").read_bytes()
+    assert "would overwrite an input" in run(f"{ONE.replace('t.csv', file)} {flags}", 2).stderr
+    assert all(Path(name).read_bytes() == before for name in ("t.csv", *copies))
+
+
+@pytest.mark.parametrize("other", ["c-regions.csv", "folder/../c-regions.csv", "link.tsv"])
+def test_no_output_replaces_another(other):
+    Path("folder").mkdir()
+    Path("link.tsv").symlink_to("c.csv")
+    first, second = f'{ENTRY}out = "{other}"\n', f'{ENTRY}regions = "zone"\nout = "c.csv"\n'
+    Path("r.toml").write_text(TOP + first + second)
+    assert "are the same file" in run("run r.toml", 2).stderr
+    assert "are the same file" in run(f"{ONE} --regions zone --out c.csv --out {other}", 2).stderr
+    assert not list(Path().glob("c*"))
