@@ -1,4 +1,11 @@
-"""The largest inputs that are accepted. Each is far above any real survey's needs."""
+"""Refuse a run that cannot fit in memory, before any work is done."""
+
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+from cbp_bayes.errors import InputError
 
 FILE_BYTES = 2**30
 AREAS = 5_000_000
@@ -7,3 +14,20 @@ COEFFICIENTS = 500
 CELLS = 500_000_000
 #: Spatial models hold about ten dense K x K matrices.
 SPATIAL_AREAS = 6_000
+
+
+def free_bytes() -> int:
+    """Memory that this process can still use."""
+    free = psutil.virtual_memory().available
+    with suppress(OSError, ValueError):  # a container's limit, where there is one
+        free = min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return free
+
+
+def check_room(areas: int, draws: int, needed: int, remedy: str) -> None:
+    """Refuse a run that needs this many bytes, if they are not free."""
+    if needed > 2**27 and needed > 0.8 * (free := free_bytes()):
+        raise InputError(
+            f"{draws:,} draws for {areas:,} areas need {needed / 1e9:,.1f} GB, and "
+            f"{free / 1e9:.1f} GB of memory are free. {remedy}"
+        )

@@ -12,11 +12,11 @@ from scipy.optimize import minimize_scalar
 from scipy.sparse.linalg import splu
 
 from cbp_bayes.core.arrays import Array, Index, Mask, blocks
-from cbp_bayes.core.criteria import CRITERIA, adjustment_power, search_tau
-from cbp_bayes.core.estimators import tau2_ceiling
-from cbp_bayes.core.pooling import stable_basis
-from cbp_bayes.core.search import FULL, Effort, dips
-from cbp_bayes.core.sums import Weighted
+from cbp_bayes.core.cbp.compression import stable_basis
+from cbp_bayes.core.cbp.criteria import CRITERIA, adjustment_power, search_tau
+from cbp_bayes.core.cbp.fit import tau2_ceiling
+from cbp_bayes.core.cbp.sums import Weighted
+from cbp_bayes.core.optimise import FULL, Effort, dips
 
 # Nodes of atanh(rho), from -0.987 to 0.998. Zero is one, so the plain model is always tried.
 _NODES = np.arange(-5, 8) / 2

@@ -14,7 +14,7 @@ from typer.testing import CliRunner
 
 import cbp_bayes as cb
 from cbp_bayes.cli.app import app
-from cbp_bayes.core.mse import eblup_mse
+from cbp_bayes.core.fay_herriot.mse import eblup_mse
 
 ROOT = Path(os.environ.get("CBP_REFERENCE", ""))
 pytestmark = pytest.mark.skipif("CBP_REFERENCE" not in os.environ, reason="no reference data")

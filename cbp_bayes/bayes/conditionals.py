@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logsumexp
 
-from cbp_bayes.bayes.families import Family
+from cbp_bayes.bayes.count_likelihoods import Family
 from cbp_bayes.bayes.series import Series
 from cbp_bayes.bayes.setup import Setup
 from cbp_bayes.core.arrays import Array, blocks

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from cbp_bayes.core.arrays import Array
-from cbp_bayes.core.calibration import Calibration
+from cbp_bayes.core.measurement_error.calibration import Calibration
 from cbp_bayes.data.areas import AreaData
-from cbp_bayes.data.formula import check_rank, covariates, design_matrix
+from cbp_bayes.data.formula.design_matrix import check_rank, covariates, design_matrix
 from cbp_bayes.errors import InputError
-from cbp_bayes.models.sizes import log_sizes, size_is_predictor
+from cbp_bayes.models.fay_herriot.size_model import log_sizes, size_is_predictor
 from cbp_bayes.models.variances import Variances
 
 
@@ -52,7 +52,7 @@ class Spread:
 
 @dataclass(frozen=True)
 class Sizes:
-    """The terms of the size model in `core.quadrature`, by row."""
+    """The terms of the size model in `core.fay_herriot.size_posterior`, by row."""
 
     z: Array
     trend: Array

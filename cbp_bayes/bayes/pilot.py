@@ -8,11 +8,11 @@ from cbp_bayes.core.arrays import Array
 from cbp_bayes.core.temporal.grid import Parameters
 from cbp_bayes.core.temporal.search import fit_likelihood
 from cbp_bayes.data.areas import AreaData
-from cbp_bayes.data.panel import Panel
+from cbp_bayes.data.time.panel import Panel
 from cbp_bayes.errors import warn
 from cbp_bayes.models.temporal.design import Design
+from cbp_bayes.models.temporal.model import Predictor
 from cbp_bayes.models.temporal.overlap import warn_of_overlap
-from cbp_bayes.models.temporal.predictor import Predictor
 from cbp_bayes.models.variances import Variances
 
 

@@ -9,8 +9,8 @@ import pytensor.tensor as pt
 
 from cbp_bayes.bayes.distributions import from_user, guided_normal, observed_variances, unit_gamma
 from cbp_bayes.bayes.setup import Setup, VarianceData
-from cbp_bayes.core import quadrature
 from cbp_bayes.core.arrays import Mask
+from cbp_bayes.core.fay_herriot import size_posterior
 
 
 def rows_dim(setup: Setup, name: str, rows: Mask) -> str:
@@ -38,7 +38,7 @@ def _number(name: str, value: Any) -> Any:
 def _tau(setup: Setup, raw: str) -> Any:
     scales = setup.scales
     if setup.effects.sizes:
-        rise, fall = quadrature.RISE, quadrature.FALL
+        rise, fall = size_posterior.RISE, size_posterior.FALL
         share = pm.Beta(raw, (rise + 1) / 2, (fall - rise - 1) / 2)
         return pt.sqrt(_number("tau_scatter", scales.scatter) * share / (1 - share))
     # Folding a symmetric variable leaves no funnel at tau = 0.
@@ -72,10 +72,12 @@ def parameters(setup: Setup) -> dict[str, Any]:
         found["gamma"] = make(
             "gamma", lambda raw: pm.Normal(raw, 0, 0.5, dims=dim) / spread.sd, dim
         )
-    slope_sd = quadrature.SLOPE_SD * bool(effects.sizes and effects.sizes.trend.any())
+    slope_sd = size_posterior.SLOPE_SD * bool(effects.sizes and effects.sizes.trend.any())
     defaults = {
         "nu": lambda raw: 2 + pm.Gamma(raw, 2, 0.1),
-        "size_power": lambda raw: quadrature.POWER_MEAN + quadrature.POWER_SD * pm.Normal(raw),
+        "size_power": lambda raw: (
+            size_posterior.POWER_MEAN + size_posterior.POWER_SD * pm.Normal(raw)
+        ),
         "size_slope": lambda raw: slope_sd * tau() * pm.Normal(raw),
         "spatial_share": lambda raw: pm.Uniform(raw, 0, 1),
         "lasting_share": lambda raw: pm.Uniform(raw, 0, 1),

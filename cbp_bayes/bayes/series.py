@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from cbp_bayes.core.arrays import Array, Index, Mask
-from cbp_bayes.data.panel import Panel
+from cbp_bayes.data.time.panel import Panel
 
 
 @dataclass(frozen=True, eq=False)

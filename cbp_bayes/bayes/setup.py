@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from cbp_bayes.bayes.count_likelihoods import Family
 from cbp_bayes.bayes.effects import Effects, Sizes, Spread
-from cbp_bayes.bayes.families import Family
-from cbp_bayes.bayes.icar import Icar
 from cbp_bayes.bayes.pilot import Pilot
-from cbp_bayes.bayes.scaling import Scales, link_scales, normal_scales, over_time, with_pins
+from cbp_bayes.bayes.prior_scales import Scales, link_scales, normal_scales, over_time, with_pins
 from cbp_bayes.bayes.series import Series
 from cbp_bayes.core.arrays import Array
-from cbp_bayes.core.calibration import calibrate
+from cbp_bayes.core.measurement_error.calibration import calibrate
+from cbp_bayes.core.spatial.icar import Icar
 from cbp_bayes.data.areas import AreaData, check_areas
-from cbp_bayes.data.neighbours import Graph, neighbour_graph
+from cbp_bayes.data.neighbours.graph import Graph, neighbour_graph
 from cbp_bayes.errors import InputError, check_choice, warn
 from cbp_bayes.models.temporal.design import check_panel
 from cbp_bayes.models.variances import Variances, resolve, variance_prior, warn_if_detached

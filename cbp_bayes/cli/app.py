@@ -2,18 +2,74 @@
 
 import signal
 import sys
+from collections.abc import Callable
 from dataclasses import replace
+from functools import wraps
+from inspect import Parameter, Signature, signature
+from os.path import isfile
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
-from cbp_bayes.cli.flags import WithBareFlags, with_flags
 from cbp_bayes.cli.messages import reporting
-from cbp_bayes.options.command import ENGINE, SEED, WORKERS, out
-from cbp_bayes.options.option import Option
-from cbp_bayes.options.panels import ESTIMATE, FITTING, Flags, declared
+from cbp_bayes.options.command import BARE, ENGINE, SEED, WORKERS, out
+from cbp_bayes.options.declaration import Option
+from cbp_bayes.options.panels import ESTIMATE, FITTING, Flags, Panels, declared
 from cbp_bayes.version import __version__
+
+
+class WithBareFlags(TyperCommand):
+    """Lets `--select` and `--change` stand with no value, and `--change` with two."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        words, left = [], list(args)
+        while left:
+            words.append(word := left.pop(0))
+            if word.startswith("--") and word[2:] in BARE:
+                (default, most), values = BARE[word[2:]], list[str]()
+                while left and len(values) < most and left[0][:2] != "--" and not isfile(left[0]):
+                    values.append(left.pop(0))
+                mark = ";" if any("," in value for value in values) else ","
+                words.append(mark.join(values) or default)
+        return super().parse_args(ctx, words)
+
+
+def _parameter(option: Option, panel: str) -> Parameter:
+    kind: Any = bool if option.metavar is None else option.kind
+    kind = list[kind] if option.repeated else kind
+    names = option.flag + (f"/--no-{option.flag[2:]}" if option.negatable else "")
+    shown = typer.Option(
+        names, help=option.help, metavar=option.metavar or " ", rich_help_panel=panel
+    )
+    return Parameter(
+        option.name,
+        Parameter.KEYWORD_ONLY,
+        default=Parameter.empty if option.required else None,
+        annotation=Annotated[kind | None, shown],  # type: ignore[misc]
+    )
+
+
+def with_flags(panels: Panels) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Show Typer these options in place of a command's argument `flags`."""
+
+    def decorate(run: Callable[..., None]) -> Callable[..., None]:
+        own = [p for p in signature(run).parameters.values() if p.name != "flags"]
+        added = [_parameter(o, name) for name, panel in panels.items() for o in panel if o.help]
+
+        @wraps(run)
+        def call(**values: Any) -> None:
+            flags = {parameter.name: values.pop(parameter.name) for parameter in added}
+            run(flags={k: v for k, v in flags.items() if v is not None and v != []}, **values)
+
+        parameters = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in own] + added
+        call.__signature__ = Signature(parameters)  # type: ignore[attr-defined]
+        call.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+        return call
+
+    return decorate
+
 
 _EXAMPLE = """
 \b
@@ -75,7 +131,7 @@ _STUDY = (
 def demo(flags: Flags) -> None:
     """Estimate two bundled real surveys, and check one against its true values."""
     with reporting():
-        from cbp_bayes.cli.demo import run_demo
+        from cbp_bayes.cli.commands.demo import run_demo
 
         run_demo(flags)
 
@@ -85,7 +141,7 @@ def demo(flags: Flags) -> None:
 def inspect(file: File, flags: Flags) -> None:
     """Show what a file holds, and propose a command."""
     with reporting():
-        from cbp_bayes.cli.inspect import run_inspect
+        from cbp_bayes.cli.inspect.command import run_inspect
 
         run_inspect(file, flags)
 
@@ -97,7 +153,7 @@ _ESTIMATE = "Give every area of a table an estimate and an interval."
 @with_flags(ESTIMATE)
 def estimate(file: File, flags: Flags) -> None:
     with reporting():
-        from cbp_bayes.cli.estimating import run_estimate
+        from cbp_bayes.cli.commands.estimate import run_estimate
 
         run_estimate({"file": file} | flags)
 
@@ -110,7 +166,7 @@ def run(
 ) -> None:
     """Repeat a whole publication from a recipe."""
     with reporting():
-        from cbp_bayes.cli.estimating import run_recipe
+        from cbp_bayes.cli.commands.estimate import run_recipe
 
         run_recipe(recipe, flags)
 
@@ -120,7 +176,7 @@ def run(
 def compare(file: File, flags: Flags) -> None:
     """Set several methods side by side on one table."""
     with reporting():
-        from cbp_bayes.cli.commands import run_compare
+        from cbp_bayes.cli.commands.compare_study import run_compare
 
         run_compare({"file": file} | flags)
 
@@ -133,7 +189,7 @@ def study(
 ) -> None:
     """Run a built-in simulation study."""
     with reporting():
-        from cbp_bayes.cli.commands import run_study
+        from cbp_bayes.cli.commands.compare_study import run_study
 
         run_study(name, flags)
 

@@ -13,13 +13,13 @@ from rich.console import Console
 
 from cbp_bayes.cli.messages import say
 from cbp_bayes.errors import InputError, check_choice
-from cbp_bayes.report import wording
-from cbp_bayes.report.exports import FORMATS, write_frame, write_table
+from cbp_bayes.files.write import check_writable, replacing, together
+from cbp_bayes.report.tables.write_table import FORMATS, write_frame, write_table
+from cbp_bayes.report.text import glossary
 from cbp_bayes.results.container import Result, estimates_of, is_collection, unpack
-from cbp_bayes.results.stacks import groups_of
+from cbp_bayes.results.parts.split import groups_of
 from cbp_bayes.results.storage import save
 from cbp_bayes.results.table import further_tables, summary
-from cbp_bayes.results.writing import check_writable, replacing, together
 
 RESULT_FORMATS = (*FORMATS, ".nc", ".html")
 DATASET_FORMATS = (*FORMATS, ".nc", ".png", ".svg", ".pdf")
@@ -89,7 +89,7 @@ def _print_some(table: pd.DataFrame, most: int | None, left: int) -> None:
     cut = most is not None and len(table) > _ROWS
     rows = table.head(most) if cut else table
     # The errors set the precision, and the interval stands for them.
-    text = wording.shown(rows if "direct_se" in rows else rows.assign(direct_se=rows["rmse"]))
+    text = glossary.shown(rows if "direct_se" in rows else rows.assign(direct_se=rows["rmse"]))
     text = text[[name for name in rows if name != "rmse"]]
     print_table(text.reset_index(), left + table.index.nlevels)
     if cut:
@@ -134,7 +134,7 @@ def write_result(result: Result, paths: list[Path], flags: dict, **page: Any) ->
     with together():
         for path in dict.fromkeys(paths):
             if path.suffix.lower() == ".html":
-                from cbp_bayes.report.page import write_report
+                from cbp_bayes.report.html.page import write_report
 
                 write_report(result, path, **flags, **page)
             elif path.suffix.lower() == ".nc":

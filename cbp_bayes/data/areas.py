@@ -9,16 +9,15 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from cbp_bayes.core.arrays import Array
-from cbp_bayes.data.arrays import array_fields
-from cbp_bayes.data.building import table_fields
-from cbp_bayes.data.columns import as_frame
-from cbp_bayes.data.direct import Direct
-from cbp_bayes.data.panel import Panel
-from cbp_bayes.data.respondents import respondent_fields
+from cbp_bayes.data.build.from_arrays import array_fields
+from cbp_bayes.data.build.from_frame import table_fields
+from cbp_bayes.data.build.from_units import respondent_fields
+from cbp_bayes.data.direct.estimates import Direct
+from cbp_bayes.data.tables.area_codes import as_frame
+from cbp_bayes.data.time.panel import Panel
 from cbp_bayes.errors import InputError
-from cbp_bayes.options.data import DESIGN, ERRORS, OUTCOME
-from cbp_bayes.options.option import Call, checked
-from cbp_bayes.options.panel import PANEL
+from cbp_bayes.options.data import DESIGN, ERRORS, OUTCOME, PANEL
+from cbp_bayes.options.declaration import Call, checked
 
 Bounds = tuple[float | None, float | None]
 

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from cbp_bayes.files.columns import key
-from cbp_bayes.files.sizes import check_bytes, check_shape
+from cbp_bayes.files.limits import check_bytes, check_shape
 
 Rows = NDArray[np.bool_]
 Places = NDArray[np.integer]

@@ -2,7 +2,7 @@
 
 The arcsine or square root of x / n is biased towards the nearer end, and most of all at x = 0.
 Point fits of proportions use it as it is, as other tools do, and draws make room for the bias.
-Counts of events are corrected in `data.rare`, and draws make room for that correction's error.
+Counts of events are corrected in `data.direct.counts`, and draws make room for the error in that.
 """
 
 from dataclasses import replace
@@ -11,8 +11,8 @@ import numpy as np
 
 from cbp_bayes.core.arrays import Array
 from cbp_bayes.data.areas import AreaData
+from cbp_bayes.results.build import Estimates
 from cbp_bayes.results.draws import Replicates
-from cbp_bayes.results.shape import Estimates
 
 
 def is_count(areas: AreaData) -> bool:

@@ -3,12 +3,12 @@
 from collections.abc import Callable
 
 from cbp_bayes.core.arrays import Array
-from cbp_bayes.models.averaging import allowing_for_selection
 from cbp_bayes.models.counts import allowing_for_counts
 from cbp_bayes.models.protocol import Fitted
+from cbp_bayes.models.selection.averaging import allowing_for_selection
 from cbp_bayes.randomness import Streams
+from cbp_bayes.results.build import Estimates
 from cbp_bayes.results.draws import collect
-from cbp_bayes.results.shape import Estimates
 
 #: These keep their textbook form, with no allowance for counts.
 _PLAIN = ("naive", "laird-louis", "direct")

@@ -6,7 +6,7 @@ from cbp_bayes.core.arrays import Array, row_forms
 from cbp_bayes.data.areas import AreaData
 from cbp_bayes.errors import counted, warn
 from cbp_bayes.models.protocol import Fitted
-from cbp_bayes.results.shape import Estimates
+from cbp_bayes.results.build import Estimates
 
 
 def sampled_rows(areas: AreaData, values: Array) -> Array:

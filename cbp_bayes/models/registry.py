@@ -6,11 +6,11 @@ from functools import partial
 from cbp_bayes.data.areas import AreaData, check_areas
 from cbp_bayes.errors import InputError, check_choice
 from cbp_bayes.models.direct import Direct
+from cbp_bayes.models.fay_herriot.model import Independent
+from cbp_bayes.models.fay_herriot.noisy_covariates import Noisy, YbarraLohr
 from cbp_bayes.models.guard import guarded
-from cbp_bayes.models.independent import Independent
-from cbp_bayes.models.noisy import Noisy, YbarraLohr
 from cbp_bayes.models.protocol import Fitted, Model, Settings
-from cbp_bayes.models.spatial import Spatial
+from cbp_bayes.models.spatial.model import Spatial
 from cbp_bayes.models.temporal.model import Temporal
 
 MODELS: list[type[Model]] = [Independent, Direct, Spatial, Temporal, Noisy, YbarraLohr]

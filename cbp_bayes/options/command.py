@@ -4,14 +4,9 @@ from math import isfinite
 from pathlib import Path
 
 from cbp_bayes.errors import InputError
-from cbp_bayes.options.option import Option
-from cbp_bayes.options.selection import CRITERIA
-
-
-def one_or_list(names: list[str]) -> str | list[str]:
-    """A repeated flag's values, or the value itself if it was given once."""
-    return names[0] if len(names) == 1 else names
-
+from cbp_bayes.options.data import one_or_many
+from cbp_bayes.options.declaration import Option
+from cbp_bayes.options.fitting import CRITERIA
 
 COVARIATES = Option("covariates", "FILE", "Covariates to join by code.", Path)
 POPULATION = Option(
@@ -32,7 +27,7 @@ BY = Option(
     "by",
     "COL",
     "Fit each group of a long table apart. May be repeated.",
-    parse=one_or_list,
+    parse=one_or_many,
     repeated=True,
 )
 THRESHOLDS = (

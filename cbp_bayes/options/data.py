@@ -7,7 +7,7 @@ from numbers import Real
 from typing import Any
 
 from cbp_bayes.errors import InputError, check_probability
-from cbp_bayes.options.option import Option
+from cbp_bayes.options.declaration import Option
 
 
 def one_or_many(values: Any) -> Any:
@@ -109,10 +109,11 @@ def _check_scales(name: str, value: Any) -> None:
 
 _SCALES = ("log", "logit", "arcsine", "sqrt")
 
+AREA = Option("area", "COL", "Area codes.", required=True)
 #: For any table.
 OUTCOME = (
     Option("formula", "F", "Estimates and covariates: 'y ~ x + C(zone)'.", required=True),
-    Option("area", "COL", "Area codes.", required=True),
+    AREA,
     Option("label", "COL", "Area names. An obvious column is used unasked."),
     Option("transform", "NAME", "log, logit, arcsine or sqrt.", choices=_SCALES),
     Option("percent", None, "The outcome is a percentage, from 0 to 100.", check=_check_switch),
@@ -203,3 +204,43 @@ DESIGN = (
         "replicate_factors", None, "The replicates multiply the main weight.", check=_check_switch
     ),
 )
+
+
+def _check_window(option: str, value: Any) -> None:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 1 <= float(value) < inf:
+        raise InputError(
+            f"{option}= must be 1 or more, such as 5 for five-year estimates; got {value!r}."
+        )
+
+
+def _periods(text: Any) -> Any:
+    """'a,b,c'. Semicolons part labels that hold commas."""
+    if not isinstance(text, str):
+        return text
+    return [label.strip() for label in text.split(";" if ";" in text else ",")]
+
+
+def _correlations(text: Any) -> Any:
+    if not isinstance(text, str):
+        return text
+    try:
+        values = [float(part) for part in text.split(",")]
+    except ValueError:
+        raise InputError(
+            f"error_correlation= must be a number, or one for each lag as in 0.5,0.2; got {text!r}."
+        ) from None
+    return values[0] if len(values) == 1 else values
+
+
+PANEL = (
+    Option("time", "COL", "Periods, to borrow strength over time."),
+    Option("time_order", "A,B,C", "The periods from first to last.", parse=_periods),
+    Option(
+        "window", "N", "Years, quarters or months that each estimate pools.", float,
+        check=_check_window,
+    ),
+    Option(
+        "error_correlation", "R", "Of sampling errors one step apart, or R1,R2,... by lag.",
+        parse=_correlations,
+    ),
+)  # fmt: skip

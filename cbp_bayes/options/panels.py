@@ -1,11 +1,10 @@
 """The flags of each command, under the headings that `--help` gives them."""
 
 from dataclasses import replace
-from types import ModuleType
 from typing import Any
 
-from cbp_bayes.options import command, data, engines, joining, panel, reading, sampler, selection
-from cbp_bayes.options.option import Option
+from cbp_bayes.options import command, data, fitting, reading
+from cbp_bayes.options.declaration import Option
 
 #: The flags that were given, by name, as the command line or a recipe spelled their values.
 Flags = dict[str, Any]
@@ -13,33 +12,25 @@ Flags = dict[str, Any]
 Panels = dict[str, tuple[Option, ...]]
 
 
-def _options_in(module: ModuleType, *without: Option) -> tuple[Option, ...]:
-    """Every option with a flag that the module declares, alone or in a table."""
-    tables = [v if isinstance(v, tuple) else (v,) for v in vars(module).values()]
-    found = {o.name: o for table in tables for o in table if isinstance(o, Option) and o.help}
-    if "area" in found:
-        found["area"] = replace(found["area"], repeated=True, parse=command.one_or_list)
-    return tuple(o for name, o in found.items() if name not in {w.name for w in without})
-
-
-_TIME = _options_in(panel)
-_BOTH = (*data.OUTCOME, *data.ERRORS)
-_DESIGN = tuple(option for option in data.DESIGN if option not in _BOTH)
-DATA, CHOOSING = (*_options_in(data, *_TIME), *_TIME), _options_in(selection)
-FITS = (*_options_in(engines), *_options_in(sampler))
+_AREA = replace(data.AREA, repeated=True, parse=data.one_or_many)
+_TABLE = (*(_AREA if option is data.AREA else option for option in data.OUTCOME), *data.ERRORS)
+_MODEL = tuple(option for option in fitting.MODEL if option.help)
+DATA = (*_TABLE, *data.DESIGN, *data.PANEL)
+CHOOSING = fitting.SELECTION
+FITS = (fitting.METHOD, *_MODEL, *fitting.SAMPLER)
 
 FITTING: Panels = {
-    "Describe the table": _options_in(data, *_DESIGN, *_TIME),
-    "Read the file": _options_in(reading),
-    "Join a second table": (command.COVARIATES, *_options_in(joining)),
-    "Start from respondents": (command.POPULATION, *_DESIGN),
-    "Use several periods": _TIME,
+    "Describe the table": _TABLE,
+    "Read the file": reading.READING,
+    "Join a second table": (command.COVARIATES, *reading.JOINING),
+    "Start from respondents": (command.POPULATION, *data.DESIGN),
+    "Use several periods": data.PANEL,
     "Choose covariates": (command.SELECT, *CHOOSING),
-    "Choose the model": (*_options_in(engines, engines.METHOD), command.SEED),
-    "Sample with PyMC": _options_in(sampler),
+    "Choose the model": (*_MODEL, command.SEED),
+    "Sample with PyMC": fitting.SAMPLER,
 }
 ESTIMATE: Panels = FITTING | {
-    "Choose the model": (engines.METHOD, command.ENGINE, *FITTING["Choose the model"]),
+    "Choose the model": (fitting.METHOD, command.ENGINE, *FITTING["Choose the model"]),
     "Fit many groups": (command.BY, *command.WORKERS),
     "Add ranks, changes, regions and benchmarks": command.DERIVED,
     "Write the results": (

@@ -2,10 +2,11 @@
 
 import re
 from numbers import Integral
+from pathlib import Path
 from typing import Any
 
 from cbp_bayes.errors import InputError
-from cbp_bayes.options.option import Option
+from cbp_bayes.options.declaration import Option
 
 
 def _check_header(name: str, value: Any) -> None:
@@ -41,4 +42,15 @@ READING = (
     Option("encoding", "NAME", "Encoding, such as cp1250."),
     Option("missing", "TEXT", "A value that means missing.", repeated=True),
     Option("brackets", "KIND", "(64.2) is negative, or has a flag.", choices=("negative", "flag")),
+)
+
+
+JOINING = (
+    Option("errors", "FILE", "A second table of the same shape, with the errors.", Path),
+    Option("errors_member", "NAME", "The errors' file in a zip archive."),
+    Option("errors_sheet", "NAME", "The errors' sheet."),
+    Option("covariates_area", "COL", "Area codes in the covariates or population.", repeated=True),
+    Option("covariates_member", "NAME", "Their file in a zip archive."),
+    Option("covariates_sheet", "NAME", "Their sheet."),
+    Option("covariates_where", "COL=VALUE", "Keep these rows of them.", repeated=True),
 )

@@ -5,7 +5,7 @@ import shlex
 from collections.abc import Mapping
 from typing import Any
 
-from cbp_bayes.options.option import flag
+from cbp_bayes.options.declaration import flag
 from cbp_bayes.options.panels import ESTIMATE, declared
 
 _OPTIONS = declared(ESTIMATE)

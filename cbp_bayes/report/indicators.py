@@ -8,11 +8,11 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from cbp_bayes.data.periods import period_names
+from cbp_bayes.data.time.periods import period_names
 from cbp_bayes.errors import InputError
-from cbp_bayes.report.names import names_of
 from cbp_bayes.results.container import Result, estimates_of, is_collection
-from cbp_bayes.results.periods import is_panel
+from cbp_bayes.results.labels import names_of
+from cbp_bayes.results.parts.split import is_panel
 from cbp_bayes.results.table import summary
 
 

@@ -10,16 +10,16 @@ from scipy.special import ndtri
 from cbp_bayes.core.arrays import Array, blocks
 from cbp_bayes.data.areas import AreaData
 from cbp_bayes.errors import check_count, check_probability, warn
-from cbp_bayes.memory import check_room
-from cbp_bayes.results.container import Result, pack
-from cbp_bayes.results.intervals import summarise
-from cbp_bayes.results.shape import (
+from cbp_bayes.limits import check_room
+from cbp_bayes.results.build import (
     Estimates,
     data_groups,
     estimates_group,
     posterior_group,
     to_user_scale,
 )
+from cbp_bayes.results.container import Result, pack
+from cbp_bayes.results.quantiles import summarise
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,10 @@ import numpy as np
 import xarray as xr
 
 from cbp_bayes.errors import InputError
+from cbp_bayes.files.write import StrPath, check_writable, replacing
+from cbp_bayes.results.build import FORMAT_VERSION
 from cbp_bayes.results.container import Groups, Result, pack, unpack
-from cbp_bayes.results.padding import held_cells, held_values, padded, padded_along
-from cbp_bayes.results.shape import FORMAT_VERSION
-from cbp_bayes.results.writing import StrPath, check_writable, replacing
+from cbp_bayes.results.parts.ragged import held_cells, held_values, padded, padded_along
 
 __all__ = ["StrPath", "check_writable", "load", "replacing", "save"]
 _CELLS = "_cells"

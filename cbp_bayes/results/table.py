@@ -9,8 +9,8 @@ import xarray as xr
 
 from cbp_bayes.errors import InputError
 from cbp_bayes.results.container import Result, estimates_of, unpack
-from cbp_bayes.results.padding import held_cells, held_values, padded_along
-from cbp_bayes.results.stacks import columns_of, names_by_area
+from cbp_bayes.results.parts.ragged import held_cells, held_values, padded_along
+from cbp_bayes.results.parts.split import columns_of, names_by_area
 
 CAUTION, SUPPRESS = 0.165, 0.333
 _COLUMNS = [

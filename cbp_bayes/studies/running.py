@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from cbp_bayes.batch.engines import check_options
 from cbp_bayes.batch.workers import run_tasks
 from cbp_bayes.core.arrays import Array
-from cbp_bayes.core.average import METHODS as AVERAGES
+from cbp_bayes.core.cbp.population_mean import METHODS as AVERAGES
+from cbp_bayes.engines.by_name import check_options
 from cbp_bayes.errors import InputError, check_choice, check_count, holding_warnings, warn
 from cbp_bayes.models.registry import methods as model_methods
 from cbp_bayes.randomness import Seed, whole_seed
-from cbp_bayes.results.shape import stamp
-from cbp_bayes.studies.catalogue import STUDIES
-from cbp_bayes.studies.designs import Batched
+from cbp_bayes.results.build import stamp
+from cbp_bayes.studies.catalogue.area_level import STUDIES
+from cbp_bayes.studies.scenarios.paper import Batched
 from cbp_bayes.studies.scoring import SCORES, Method, score_batch, score_one
 from cbp_bayes.studies.study import Study, grid
 

@@ -6,22 +6,22 @@ from typing import Any
 
 import numpy as np
 
-from cbp_bayes.batch.engines import run_engine
 from cbp_bayes.core.arrays import Array
-from cbp_bayes.core.average import estimate_average
-from cbp_bayes.core.estimators import Problem
-from cbp_bayes.core.loss import fit_oracle
-from cbp_bayes.core.pooling import make_design
-from cbp_bayes.core.search import Effort
+from cbp_bayes.core.cbp.compression import make_design
+from cbp_bayes.core.cbp.fit import Problem
+from cbp_bayes.core.cbp.oracle import fit_oracle
+from cbp_bayes.core.cbp.population_mean import estimate_average
+from cbp_bayes.core.optimise import Effort
 from cbp_bayes.data.areas import AreaData
-from cbp_bayes.data.matching import numbers_by_area
+from cbp_bayes.data.tables.align import numbers_by_area
+from cbp_bayes.engines.by_name import run_engine
+from cbp_bayes.engines.fit import oracle
 from cbp_bayes.errors import InputError
-from cbp_bayes.models.oracle import oracle
+from cbp_bayes.models.frequentist import direct_interval
 from cbp_bayes.models.variances import own_variances, resolve
-from cbp_bayes.resampling.frequentist import direct_interval
 from cbp_bayes.results.container import estimates_of
-from cbp_bayes.studies.designs import Batch
-from cbp_bayes.studies.panel_scores import change_scores
+from cbp_bayes.results.derived.change import change
+from cbp_bayes.studies.scenarios.paper import Batch
 
 #: Each score is a ratio, and a batch gives the totals of its numerator and denominator.
 SCORES = (
@@ -156,3 +156,19 @@ def score_one(made: Any, methods: list[Method], seed: int) -> Array:
 def _is_plain(result: Any) -> bool:
     """An array or Series of estimates, and not a result."""
     return isinstance(result, list) or getattr(result, "ndim", 0) == 1
+
+
+def change_scores(areas: AreaData, truth: Array, theta: Array, result: Any) -> dict[str, Any]:
+    """Totals over the pairs of sampled cells. Intervals are scored if the result has draws."""
+    panel = areas.panel
+    assert panel is not None
+    seen, true = panel.grid(areas.sampled), np.diff(panel.grid(truth), axis=0)
+    pairs = seen[1:] & seen[:-1]
+    loss, count = (np.diff(panel.grid(theta), axis=0) - true)[pairs] ** 2, pairs.sum()
+    scores = {"mse_change": (loss.sum(), count)}
+    if "theta" in getattr(result, "posterior", ()):
+        steps = [change(result, *panel.periods[at : at + 2]) for at in range(len(true))]
+        lower, upper = (np.array([step[end] for step in steps]) for end in ("lower", "upper"))
+        scores["coverage_change"] = ((lower <= true) & (true <= upper))[pairs].sum(), count
+        scores["width_change"] = (upper - lower)[pairs].sum(), count
+    return scores

@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from cbp_bayes.errors import check_choice
-from cbp_bayes.report.style import MARKERS, PALETTE, new_axes, plain, tidy_axes
+from cbp_bayes.plots.style import MARKERS, PALETTE, new_axes, plain, tidy_axes
 
 _LABELS = {
     "mspe": "MSPE",

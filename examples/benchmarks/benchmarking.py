@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 import cbp_bayes as cb
-from cbp_bayes.studies.populations import population
+from cbp_bayes.studies.scenarios.populations import population
 
 POPULATIONS = ("maths", "lecturers", "race", "logincome")
 

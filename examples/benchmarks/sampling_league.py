@@ -9,12 +9,12 @@ import sys
 import numpy as np
 import nutpie
 
-from cbp_bayes.bayes import outputs
+from cbp_bayes.bayes import fit
+from cbp_bayes.bayes.build import build
 from cbp_bayes.bayes.conditionals import conditionals
-from cbp_bayes.bayes.graph import build
 from cbp_bayes.bayes.setup import Choices, set_up
 from cbp_bayes.results.container import unpack
-from cbp_bayes.studies.league import league
+from cbp_bayes.studies.catalogue.real_populations import league
 
 POPULATIONS = {
     "normal": ("income", "delays", "late", "pharmacy", "poor", "earnings"),
@@ -37,10 +37,10 @@ def fits(likelihood, population, samples, rng):
             compiled[form].with_data(**data), draws=1000, tune=400, chains=1, target_accept=0.9,
             seed=seed, progress_bar=False, save_warmup=False,
         )  # fmt: skip
-        draws = outputs.flat_draws(setup, unpack(trace)["posterior"])
+        draws = fit.flat_draws(setup, unpack(trace)["posterior"])
         given = conditionals(setup, draws, rng)
-        theta = outputs.theta_draws(areas, setup, given, rng)
-        found = outputs.estimates(setup, draws, given, theta, 0.95).by_area
+        theta = fit.theta_draws(areas, setup, given, rng)
+        found = fit.estimates(setup, draws, given, theta, 0.95).by_area
         yield areas, truth, found, int(trace["sample_stats"]["diverging"].sum())
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from speed import seconds
 
 import cbp_bayes as cb
-from cbp_bayes.studies.covariates import many_candidates
+from cbp_bayes.studies.catalogue.covariates import many_candidates
 
 
 def main():

@@ -13,9 +13,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import cbp_bayes as cb
-from cbp_bayes.core.spatial_search import fit_rho
-from cbp_bayes.models import spatial_draws
-from cbp_bayes.studies.maps import planar_pairs, simulated_map
+from cbp_bayes.core.spatial.search import fit_rho
+from cbp_bayes.models.spatial import draws as spatial_draws
+from cbp_bayes.studies.catalogue.spatial import planar_pairs, simulated_map
 
 
 def timed(run, *arguments, **options):

@@ -10,9 +10,9 @@ import xarray as xr
 
 import cbp_bayes as cb
 from cbp_bayes.batch import workers
-from cbp_bayes.batch.records import with_own_attrs
 from cbp_bayes.results.container import unpack
-from cbp_bayes.results.stacks import groups_of
+from cbp_bayes.results.parts.combine import with_own_attrs
+from cbp_bayes.results.parts.split import groups_of
 
 MILK = cb.datasets.milk()
 LONG = pd.concat([MILK.assign(year=2000 + k, y=MILK["y"] + k) for k in range(4)])
@@ -212,7 +212,7 @@ def test_groups_with_their_own_areas_take_room_for_their_rows_alone(tmp_path, mo
     table = table.sample(frac=1, random_state=1)
     options = {"method": "direct", "draws": 300}
     dense = by_year(table, **options)
-    monkeypatch.setattr("cbp_bayes.results.padding._WORTHWHILE", 0)
+    monkeypatch.setattr("cbp_bayes.results.parts.ragged._WORTHWHILE", 0)
     result = by_year(table, **options)
     cb.save(result, tmp_path / "a.nc")
     assert (tmp_path / "a.nc").stat().st_size < 2 * 120 * 300 * 8

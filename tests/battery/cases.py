@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 import cbp_bayes as cb
-from cbp_bayes.batch.engines import ENGINES
+from cbp_bayes.engines.by_name import ENGINES
 
 FACTORS = {
     "model": (

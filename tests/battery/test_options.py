@@ -5,7 +5,7 @@ from inspect import signature
 import pytest
 
 import cbp_bayes as cb
-from cbp_bayes.batch.engines import ENGINES
+from cbp_bayes.engines.by_name import ENGINES
 from cbp_bayes.results.container import unpack
 from tests.battery.cases import PAIRS, Case
 

@@ -7,7 +7,7 @@ from scipy import special, stats
 
 import cbp_bayes as cb
 from cbp_bayes.bayes.setup import Choices, set_up
-from cbp_bayes.core.quadrature import SLOPE_SD, log_prior
+from cbp_bayes.core.fay_herriot.size_posterior import SLOPE_SD, log_prior
 from cbp_bayes.models.variances import resolve
 from tests.bayes import dense
 

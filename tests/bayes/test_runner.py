@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import cbp_bayes as cb
-from cbp_bayes.bayes.runner import run, settle
+from cbp_bayes.bayes.sampler import run, settle
 
 pm = pytest.importorskip("pymc")
 PLAIN = {

@@ -10,10 +10,10 @@ from scipy.sparse.csgraph import connected_components
 
 import cbp_bayes as cb
 from cbp_bayes.bayes.conditionals import conditionals
-from cbp_bayes.bayes.families import Family
-from cbp_bayes.bayes.icar import Icar
+from cbp_bayes.bayes.count_likelihoods import Family
 from cbp_bayes.bayes.series import Series
 from cbp_bayes.bayes.setup import Choices, set_up
+from cbp_bayes.core.spatial.icar import Icar
 from tests.bayes import dense
 
 pm = pytest.importorskip("pymc")

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import cbp_bayes as cb
-from cbp_bayes.bayes.summaries import summarise_posterior, tail_df
+from cbp_bayes.results.quantiles import summarise_posterior, tail_df
 
 
 def test_a_mean_that_does_not_exist_gives_way_to_the_median():

@@ -140,7 +140,7 @@ def test_one_failing_indicator_keeps_the_others():
     ],
 )
 def test_a_recipe_is_checked_before_any_fit(line, message, monkeypatch):
-    monkeypatch.setattr("cbp_bayes.cli.jobs.Job.read", None)
+    monkeypatch.setattr("cbp_bayes.cli.job.job.Job.read", None)
     Path("r.toml").write_text(f"{TOP}{ENTRY}out = 'a.nc'\n{ENTRY}{line}\n")
     assert message in run("run r.toml", 2).stderr
 

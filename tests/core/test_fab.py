@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
-from cbp_bayes.core.fab import fab_interval, leave_one_out_priors
+from cbp_bayes.core.fay_herriot.fab import fab_interval, leave_one_out_priors
 from tests import literal
 
 

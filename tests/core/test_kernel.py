@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 
 import cbp_bayes as cb
 from cbp_bayes.core import arrays, risk
-from cbp_bayes.core.estimators import METHODS, Problem
-from cbp_bayes.core.pooling import make_design
-from cbp_bayes.core.search import replicate_effort
+from cbp_bayes.core.cbp.compression import make_design
+from cbp_bayes.core.cbp.fit import METHODS, Problem
+from cbp_bayes.core.optimise import replicate_effort
 from tests import literal
 
 seeds = st.integers(0, 10**6)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import sparse, stats
 
-from cbp_bayes.core.moran import moran_test
+from cbp_bayes.core.spatial.moran import moran_test
 
 
 def grid(side):

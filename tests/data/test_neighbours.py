@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import cbp_bayes as cb
-from cbp_bayes.data.neighbours import neighbour_graph
+from cbp_bayes.data.neighbours.graph import neighbour_graph
 from cbp_bayes.errors import holding_warnings
 
 # Two rows of three squares, which touch at their corners too, and an island.

@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cbp_bayes as cb
-from cbp_bayes.data.panel import read_panel
-from cbp_bayes.data.periods import period_names
+from cbp_bayes.data.time.panel import read_panel
+from cbp_bayes.data.time.periods import period_names
 
 
 def panel(periods, **options):

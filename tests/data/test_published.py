@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.special import expit, logit
 
 import cbp_bayes as cb
-from cbp_bayes.data.evident import crossing_warnings
+from cbp_bayes.data.checks.outcome_range import crossing_warnings
 from cbp_bayes.data.transforms import make_scale, scale_of
 
 Z = 1.959963984540054

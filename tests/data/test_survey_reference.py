@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import cbp_bayes as cb
-from cbp_bayes.data.surveys import estimates
+from cbp_bayes.data.surveys import precision
 
 FOLDER = Path(os.environ.get("CBP_REFERENCE", "absent"))
 pytestmark = [
@@ -58,7 +58,7 @@ DESIGNS = {
     "king_brfss": {"": {"strata": "stratum"}},
     "nhanes": {
         "by": NESTED,
-        **{f"lonely_{r}": NESTED | {"lonely_psu": r} for r in estimates._LONELY},
+        **{f"lonely_{r}": NESTED | {"lonely_psu": r} for r in precision._LONELY},
         **{
             stem + end: replicated(stem[:4].rstrip("n"), stem, centre, **more)
             for stem, more in (("jkn", {}), ("brr", {}), ("fay", {"fay": 0.3}), ("bootstrap", {}))
@@ -97,7 +97,7 @@ def results(file):
 @pytest.mark.parametrize("limit", [np.inf, 0], ids=["svy", "own"])
 @pytest.mark.parametrize("file", DESIGNS)
 def test_estimates_errors_and_df_match(file, limit, monkeypatch):
-    monkeypatch.setattr(estimates, "_SVY_SCORES", limit)
+    monkeypatch.setattr(precision, "_SVY_SCORES", limit)
     found = list(results(file))
     assert found
     for name, wanted, areas in found:

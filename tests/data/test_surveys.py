@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy.linalg import hadamard
 
 import cbp_bayes as cb
-from cbp_bayes.data.surveys import estimates
+from cbp_bayes.data.surveys import precision
 
 svy, pl = pytest.importorskip("svy"), pytest.importorskip("polars")
 pytestmark = pytest.mark.filterwarnings("ignore::cbp_bayes.CbpWarning")
@@ -73,7 +73,7 @@ def test_stages_match_the_textbook_recursion(seed, depth):
 
 @pytest.mark.parametrize("options", [DESIGN, FAY], ids=["linearised", "replicates"])
 def test_modelled_variances_are_right_even_within_one_psu(options, monkeypatch):
-    monkeypatch.setattr(estimates, "_SVY_SCORES", 0)
+    monkeypatch.setattr(precision, "_SVY_SCORES", 0)
     rng, used, true = np.random.default_rng(2), [], []
     for _ in range(25):
         units = survey(rng)

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import cbp_bayes as cb
-from cbp_bayes.data.totals import find_totals
+from cbp_bayes.data.checks.total_rows import find_totals
 
 PLAIN = [f"d{j}" for j in range(12)]
 TRACTS = [f"1400000US12086{j:06}" for j in range(12)]

@@ -18,7 +18,7 @@ import xlwt
 
 import cbp_bayes as cb
 from cbp_bayes import limits
-from cbp_bayes.files import sizes
+from cbp_bayes.files import limits as sizes
 
 pytestmark = pytest.mark.filterwarnings("ignore::cbp_bayes.CbpWarning")
 

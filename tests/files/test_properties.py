@@ -15,7 +15,7 @@ from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 
 import cbp_bayes as cb
-from cbp_bayes.files import text
+from cbp_bayes.files.formats import csv_json
 
 pytestmark = pytest.mark.filterwarnings("ignore::cbp_bayes.CbpWarning")
 quick = settings(
@@ -84,10 +84,10 @@ WRITERS = {
 
 
 @quick
-@given(tables(), st.sampled_from(list(WRITERS)), st.sampled_from([8, text.PIECE]))
+@given(tables(), st.sampled_from(list(WRITERS)), st.sampled_from([8, csv_json.PIECE]))
 def test_a_table_reads_back_the_same(saved, table, name, piece):
     options = {"decimal": ","} if name == "comma.csv" else {"decimal": "."} if "txt" in name else {}
-    with mock.patch.object(text, "PIECE", piece):
+    with mock.patch.object(csv_json, "PIECE", piece):
         read = cb.read_table(saved(WRITERS[name](table), name), area="area", **options)
     assert list(read["area"]) == list(table["area"])
     for column in ("y", "se"):  # a workbook keeps 16 digits
@@ -115,7 +115,7 @@ def outcome(path):
 def test_large_files_are_read_by_the_rules_of_small_ones(saved, soup, start):
     path = saved(start + soup)
     whole = outcome(path)
-    with mock.patch.object(text, "PIECE", 4):
+    with mock.patch.object(csv_json, "PIECE", 4):
         assert outcome(path) == whole
 
 

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 import cbp_bayes as cb
 from cbp_bayes import limits
-from cbp_bayes.files.numerals import to_number
+from cbp_bayes.files.cells.numerals import to_number
 
 pytestmark = pytest.mark.filterwarnings("ignore::cbp_bayes.CbpWarning")
 

@@ -5,8 +5,8 @@ from scipy import optimize
 
 import cbp_bayes as cb
 from cbp_bayes.core import risk
-from cbp_bayes.data.units import match_units
-from cbp_bayes.models.nested import fitting as nested
+from cbp_bayes.data.surveys.units import match_units
+from cbp_bayes.models.nested_error import model as nested
 from tests import literal
 
 K, SIZE = 20, 40

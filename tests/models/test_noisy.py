@@ -11,10 +11,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import cbp_bayes as cb
-from cbp_bayes.core.calibration import calibrate
-from cbp_bayes.core.noisy import Unequal, pilot
+from cbp_bayes.core.cbp.added_variance import Unequal, pilot
+from cbp_bayes.core.measurement_error.calibration import calibrate
 from cbp_bayes.errors import holding_warnings
-from cbp_bayes.studies.covariates import STUDIES
+from cbp_bayes.studies.catalogue.covariates import STUDIES
 
 
 def table(count=40, seed=0):

@@ -6,7 +6,7 @@ from scipy import stats
 from scipy.interpolate import make_smoothing_spline
 
 import cbp_bayes as cb
-from cbp_bayes.core import average, spline
+from cbp_bayes.core.cbp import population_mean
 from tests import literal
 
 Y, ONES, VARIANCE = literal.survey(1, K=15, p=1)
@@ -36,7 +36,7 @@ def test_the_cbp_minimises_the_risk_of_the_mean(seed):
 
 def test_the_risk_estimate_is_unbiased_with_informative_sizes():
     y = Y + np.sqrt(VARIANCE) * np.random.default_rng(1).standard_normal((40000, 15))
-    shift, risk = average.shift_and_risk(
+    shift, risk = population_mean.shift_and_risk(
         y, VARIANCE, SHARE, literal.weights(VARIANCE, 0.6, 0.3), 0.3
     )
     gap = risk - (y @ SHARE + shift - Y @ SHARE) ** 2
@@ -44,7 +44,7 @@ def test_the_risk_estimate_is_unbiased_with_informative_sizes():
 
 
 def test_the_simple_methods():
-    found = {m: float(cb.population_mean(AREAS, method=m)["mean"]) for m in average.METHODS}
+    found = {m: float(cb.population_mean(AREAS, method=m)["mean"]) for m in population_mean.METHODS}
     direct, precise, n = Y.mean(), np.average(Y, weights=1 / VARIANCE), 1 / VARIANCE
     harmonic = 1 / VARIANCE.mean()
     alpha = min((n.mean() - harmonic) / (15 * n.mean() * harmonic * (precise - direct) ** 2), 1)
@@ -55,7 +55,7 @@ def test_the_simple_methods():
         assert found[method] == pytest.approx(float(cb.fit(AREAS, method=method)["theta"].mean()))
 
 
-@pytest.mark.parametrize("method", average.METHODS)
+@pytest.mark.parametrize("method", population_mean.METHODS)
 def test_units_do_not_matter(method):
     scaled = cb.AreaData.from_arrays(1e6 * (Y + 3), var=1e12 * VARIANCE)
     expected = 1e6 * (float(cb.population_mean(AREAS, method=method)["mean"]) + 3)
@@ -65,7 +65,7 @@ def test_units_do_not_matter(method):
 def test_the_spline_is_scipys_with_ties_pooled():
     x = np.repeat(np.linspace(0, 1, 12), 3)
     y = np.sin(6 * x) + np.random.default_rng(1).normal(0, 0.2, 36)
-    fitted, penalty = spline.smooth(x, y[None], np.ones(36))
+    fitted, penalty = population_mean.smooth(x, y[None], np.ones(36))
     expected = make_smoothing_spline(
         x[::3], y.reshape(12, 3).mean(axis=1), np.full(12, 3), penalty[0]
     )

@@ -14,9 +14,9 @@ from scipy.optimize import minimize_scalar
 from scipy.stats import multivariate_normal
 
 import cbp_bayes as cb
-from cbp_bayes.models import judging
-from cbp_bayes.models.averaging import averaged
-from cbp_bayes.studies.covariates import Using, many_candidates
+from cbp_bayes.models.selection import criteria
+from cbp_bayes.models.selection.averaging import averaged
+from cbp_bayes.studies.catalogue.covariates import Using, many_candidates
 
 
 def table(count=40, width=6, seed=0):
@@ -136,7 +136,7 @@ def test_stepwise_finds_terms_that_help_only_together(monkeypatch):
     frame = table(50, 9)
     frame[["x0", "x1"]] = frame[["x0", "x1"]] * [2, 1.5] + 30 * frame[["x8"]].to_numpy()
     every = cb.select(build(first(8), frame))
-    monkeypatch.setattr(judging, "_EVERY", 0)
+    monkeypatch.setattr(criteria, "_EVERY", 0)
     stepped = cb.select(build(first(8), frame))
     assert stepped.terms == every.terms == ("x0", "x1")
     assert len(stepped.table) < len(every.table)

@@ -8,14 +8,16 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import cbp_bayes as cb
-from cbp_bayes.core import quadrature, spatial, spatial_factor, spatial_posterior, spatial_search
-from cbp_bayes.data.neighbours import spatial_weights
-from cbp_bayes.models import spatial_draws
+from cbp_bayes.core.fay_herriot import size_posterior
+from cbp_bayes.core.spatial import posterior as spatial_posterior
+from cbp_bayes.core.spatial import sar, search, sparse_factor
+from cbp_bayes.data.neighbours.graph import spatial_weights
 from cbp_bayes.models.protocol import Settings
-from cbp_bayes.models.spatial import Spatial
+from cbp_bayes.models.spatial import draws
+from cbp_bayes.models.spatial.model import Spatial
 from cbp_bayes.randomness import Streams
-from cbp_bayes.studies.maps import planar_pairs, simulated_map
-from cbp_bayes.studies.scenarios import grid_neighbours
+from cbp_bayes.studies.catalogue.spatial import planar_pairs, simulated_map
+from cbp_bayes.studies.scenarios.simulated import grid_neighbours
 from tests import dense_spatial, literal
 
 pytestmark = pytest.mark.filterwarnings("ignore::cbp_bayes.CbpWarning")
@@ -24,8 +26,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::cbp_bayes.CbpWarning")
 @pytest.fixture
 def as_at_scale(monkeypatch):
     """Small maps take the path of large ones."""
-    monkeypatch.setattr(spatial_factor, "SMALL", 0)
-    monkeypatch.setattr(spatial_search, "THOROUGH", 0)
+    monkeypatch.setattr(sparse_factor, "SMALL", 0)
+    monkeypatch.setattr(search, "THOROUGH", 0)
 
 
 def weights(K, islands=0):
@@ -55,7 +57,7 @@ def test_one_factor_gives_the_matrix_formulas(K, rho, tau2, alpha):
     y, X, variance = literal.survey(K, K=K, decades=3)
     variance[7], seen, W = 1e-7, np.arange(K) % 9 > 0, weights(K, islands=3)
     y, X, variance, eye = y[seen], X[seen], variance[seen], np.eye(seen.sum())
-    system = spatial.System(spatial.Lattice(W, seen, X, variance), rho, tau2)
+    system = sar.System(sar.Lattice(W, seen, X, variance), rho, tau2)
     G = tau2 * covariance(W, rho)
     V = G[seen][:, seen] + np.diag(variance)
     B = variance[:, None] * np.linalg.inv(V)
@@ -69,9 +71,9 @@ def test_one_factor_gives_the_matrix_formulas(K, rho, tau2, alpha):
     theta, risk = literal.general(
         y, X, np.diag(variance), G[seen][:, seen], eye, eye, eye, labelled
     )
-    beta, effects = spatial.regress(system, y[:, None], np.array([alpha]))
+    beta, effects = sar.regress(system, y[:, None], np.array([alpha]))
     np.testing.assert_allclose((X @ beta + effects[seen])[:, 0], theta, atol=1e-5)
-    assert spatial.risk_at(system, y - X @ beta[:, 0], alpha) == pytest.approx(risk, abs=1e-3)
+    assert sar.risk_at(system, y - X @ beta[:, 0], alpha) == pytest.approx(risk, abs=1e-3)
 
 
 def check_against_dense(method, K):
@@ -83,7 +85,7 @@ def check_against_dense(method, K):
         np.testing.assert_allclose(found[name], expected[name], atol=4e-4, err_msg=name)
 
 
-@pytest.mark.parametrize("method", spatial.METHODS)
+@pytest.mark.parametrize("method", sar.METHODS)
 def test_the_fit_is_the_dense_one(method):
     check_against_dense(method, 30)
 
@@ -96,17 +98,17 @@ def test_the_search_of_large_maps_finds_the_dense_fit(method, as_at_scale):
 @pytest.mark.parametrize("method", ["cbp", "eblup-reml"])
 def test_refits_on_the_shared_grid_come_close_to_full_fits(method):
     rng, variance, W = np.random.default_rng(1), np.geomspace(0.05, 1, 100), weights(100)
-    lattice = spatial.Lattice(W, variance > 0, np.full((100, 1), 0.1), variance)
+    lattice = sar.Lattice(W, variance > 0, np.full((100, 1), 0.1), variance)
     y = lattice.spread(0.6, rng.normal(0, 0.6, (100, 5))) + rng.normal(0, variance**0.5, (5, 100)).T
 
     def predicted(found, column):
-        system = spatial.System(lattice, found[0], found[1])
-        beta, effects = spatial.regress(system, column[:, None], found[2:3])
+        system = sar.System(lattice, found[0], found[1])
+        beta, effects = sar.regress(system, column[:, None], found[2:3])
         return (lattice.basis @ beta + effects)[:, 0]
 
-    refits = spatial_search.refit_rho(lattice, y, method, 100, lambda _: None)
+    refits = search.refit_rho(lattice, y, method, 100, lambda _: None)
     for refit, column in zip(refits.T, y.T, strict=True):
-        full = spatial_search.fit_rho(lattice, column, method, 100, 0, lambda _: None)
+        full = search.fit_rho(lattice, column, method, 100, 0, lambda _: None)
         gap = (predicted(refit, column) - predicted(full, column)) / np.sqrt(variance)
         assert np.sqrt(np.mean(gap**2)) < 0.06
 
@@ -124,10 +126,10 @@ def test_draws_at_known_parameters_have_the_conditional_moments(as_at_scale):
 
 
 def test_shared_refits_cover_on_a_large_map(monkeypatch):
-    monkeypatch.setattr(spatial_draws, "REFIT_CELLS", 0)
+    monkeypatch.setattr(draws, "REFIT_CELLS", 0)
     areas, truth = simulated_map(np.random.default_rng(1), K=700)
     found = cb.bootstrap(areas, neighbours=planar_pairs(700), interval="adjusted", draws=400, rng=1)
-    assert len(np.unique(found["posterior"]["tau"])) <= spatial_draws.LEAST_REFITS
+    assert len(np.unique(found["posterior"]["tau"])) <= draws.LEAST_REFITS
     inside = (found["estimates"]["lower"] < truth) & (truth < found["estimates"]["upper"])
     assert inside.mean() == pytest.approx(0.95, abs=0.03)
 
@@ -136,10 +138,12 @@ def test_the_grid_gives_the_posterior_of_the_matrix_formulas():
     (y, X, variance), W = survey(5, 30), weights(30, islands=2)
     basis, stretch = np.linalg.qr(X)[0], np.sqrt(variance)
     y -= basis @ (basis.T @ y)
-    lattice = spatial.Lattice(W, variance > 0, basis, variance, stretch)
+    lattice = sar.Lattice(W, variance > 0, basis, variance, stretch)
     rho, tau2, weight = spatial_posterior.posterior(lattice, y, lambda _: None)
     rhos, logs = np.linspace(-0.975, 0.975, 40), np.linspace(-4, 3, 36)
-    density = quadrature.log_prior(logs, quadrature.POWER_MEAN, y @ y / 28 + np.median(variance))
+    density = size_posterior.log_prior(
+        logs, size_posterior.POWER_MEAN, y @ y / 28 + np.median(variance)
+    )
     density = np.tile(density, (40, 1))
     for row, column in np.ndindex(density.shape):
         root = np.linalg.inv(np.eye(30) - rhos[row] * W.toarray())

@@ -12,7 +12,7 @@ import cbp_bayes as cb
 from cbp_bayes.core.temporal.grid import Parameters
 from cbp_bayes.models.protocol import Settings
 from cbp_bayes.models.temporal.design import Design
-from cbp_bayes.models.temporal.drawing import Refits, draw_cells
+from cbp_bayes.models.temporal.draws import Refits, draw_cells
 from cbp_bayes.models.temporal.model import Temporal
 from cbp_bayes.models.variances import resolve
 from cbp_bayes.randomness import Streams

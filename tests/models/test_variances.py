@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import cbp_bayes as cb
-from cbp_bayes.core.variances import fit_prior, likelihood_prior
+from cbp_bayes.core.fay_herriot.variance_smoothing import fit_prior, likelihood_prior
 from tests.literal import six
 
 K = 120

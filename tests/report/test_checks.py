@@ -4,9 +4,9 @@ import pytest
 from scipy import stats
 
 import cbp_bayes as cb
-from cbp_bayes.report.residuals import Evidence
-from cbp_bayes.studies.alarms import KINDS, false_alarms, wrong_model
-from cbp_bayes.studies.scenarios import grid_neighbours
+from cbp_bayes.diagnostics.residuals import Evidence
+from cbp_bayes.studies.catalogue.diagnostics import KINDS, false_alarms, wrong_model
+from cbp_bayes.studies.scenarios.simulated import grid_neighbours
 
 
 def survey(slope=0.0, power=0.0, curve=0.0, count=200):

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cbp_bayes as cb
-from cbp_bayes.report.exports import companions
-from cbp_bayes.report.numbers import shown
+from cbp_bayes.plots.numbers import shown
+from cbp_bayes.report.tables.write_table import companions
 from cbp_bayes.results.container import pack, unpack
 from tests.literal import six
 from tests.report.made import NAMES, RESULT

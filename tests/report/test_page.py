@@ -10,10 +10,10 @@ from typer.testing import CliRunner
 import cbp_bayes as cb
 from cbp_bayes.cli.app import app
 from cbp_bayes.errors import KINDS
-from cbp_bayes.report.notices import notices
 from cbp_bayes.report.rerun import python_code
+from cbp_bayes.report.text.warnings import notices
 from cbp_bayes.results.container import estimates_of
-from cbp_bayes.studies import alarms
+from cbp_bayes.studies.catalogue import diagnostics
 from tests.literal import six
 from tests.report.made import NAMES, RESULT, TABLE, python_of, squares, words
 
@@ -102,9 +102,9 @@ def test_indicators_of_every_kind_share_a_page(tmp_path, no_plots):
     long = pd.concat([six(sex="f"), six(sex="m")])
     results = {
         "Saved": cb.load(OLD),
-        "Panel": alarms.KINDS["panel"](rng),
-        "Counts": alarms.KINDS["rates"](rng),
-        "Records": alarms.KINDS["nested"](rng),
+        "Panel": diagnostics.KINDS["panel"](rng),
+        "Counts": diagnostics.KINDS["rates"](rng),
+        "Records": diagnostics.KINDS["nested"](rng),
         "Groups": cb.estimate_by("y ~ x", long, by="sex", area="area", se="se", engine="point"),
     }
     cb.write_report(results, tmp_path / "out.html")

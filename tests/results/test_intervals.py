@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from cbp_bayes.results.intervals import summarise
+from cbp_bayes.results.quantiles import summarise
 
 
 @given(st.integers(2, 3000), st.floats(0.01, 0.999), st.integers(0, 99))

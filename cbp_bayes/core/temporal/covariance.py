@@ -12,9 +12,9 @@ import numpy as np
 from scipy import linalg
 
 from cbp_bayes.core.arrays import Array
-from cbp_bayes.core.temporal.chains import Dense, Markov
+from cbp_bayes.core.temporal.ar1 import Dense, Markov
+from cbp_bayes.core.temporal.area_effects import Apart, Linked
 from cbp_bayes.core.temporal.grid import Grid, Parameters, across_periods, inner
-from cbp_bayes.core.temporal.lasting import Apart, Linked
 
 
 @dataclass(frozen=True)

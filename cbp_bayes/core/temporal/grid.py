@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from cbp_bayes.core.arrays import Array, Mask
-from cbp_bayes.core.temporal.lasting import Neighbourhood
+from cbp_bayes.core.temporal.area_effects import Neighbourhood
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from cbp_bayes.core.arrays import Array
-from cbp_bayes.core.pencil import mixing
+from cbp_bayes.core.cbp.alpha import mixing
 from cbp_bayes.core.temporal.covariance import Covariance, Risk
 from cbp_bayes.core.temporal.grid import Grid, Parameters
 

@@ -8,17 +8,17 @@ from scipy.linalg import null_space
 from scipy.special import chdtrc
 
 from cbp_bayes.core.arrays import Array, triangular_factor
+from cbp_bayes.core.temporal.area_effects import Neighbourhood
 from cbp_bayes.core.temporal.covariance import Covariance
 from cbp_bayes.core.temporal.grid import Grid, Parameters
-from cbp_bayes.core.temporal.lasting import Neighbourhood
 from cbp_bayes.core.temporal.search import Problem
 from cbp_bayes.data.areas import AreaData
-from cbp_bayes.data.panel import Panel
-from cbp_bayes.data.periods import period_names
+from cbp_bayes.data.time.panel import Panel
+from cbp_bayes.data.time.periods import period_names
 from cbp_bayes.errors import InputError, listing
-from cbp_bayes.memory import free_bytes
-from cbp_bayes.models.sizes import log_sizes
-from cbp_bayes.models.temporal.periods import period_spreads
+from cbp_bayes.limits import free_bytes
+from cbp_bayes.models.fay_herriot.size_model import log_sizes
+from cbp_bayes.models.temporal.variances import period_spreads
 from cbp_bayes.models.variances import Variances
 
 _LEAST_AREAS = 5  # with an estimate, for a period to get its own level

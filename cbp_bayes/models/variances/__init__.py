@@ -2,8 +2,8 @@
 
 from cbp_bayes.models.variances.base import Variances, floored, informative
 from cbp_bayes.models.variances.choice import own_variances, resolve
-from cbp_bayes.models.variances.detaching import warn_if_detached
-from cbp_bayes.models.variances.shrinking import variance_prior
+from cbp_bayes.models.variances.smoothing import variance_prior
+from cbp_bayes.models.variances.without_sizes import warn_if_detached
 
 __all__ = [
     "Variances",

@@ -8,13 +8,12 @@ import numpy as np
 
 from cbp_bayes.core.arrays import Array
 from cbp_bayes.data.areas import AreaData
-from cbp_bayes.data.joining import positions
+from cbp_bayes.data.tables.join import positions
 from cbp_bayes.data.transforms import scale_of
 from cbp_bayes.errors import InputError, check_choice
 from cbp_bayes.models.variances.base import Variances, floored, informative, known
-from cbp_bayes.models.variances.detaching import detached
-from cbp_bayes.models.variances.pooling import blended, pooled
-from cbp_bayes.models.variances.shrinking import shrunk
+from cbp_bayes.models.variances.smoothing import blended, pooled, shrunk
+from cbp_bayes.models.variances.without_sizes import detached
 from cbp_bayes.results.container import Result, estimates_of, unpack
 
 

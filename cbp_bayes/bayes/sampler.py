@@ -1,0 +1,197 @@
+"""Run `pm.sample` so that every option takes effect and Ctrl-C stops it."""
+
+import logging
+import os
+import signal
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from importlib.metadata import version
+from importlib.util import find_spec
+from multiprocessing import parent_process
+from typing import Any
+from warnings import catch_warnings, filterwarnings
+
+import numpy as np
+import xarray as xr
+
+from cbp_bayes.errors import InputError, check_choice, suggestion, warn
+from cbp_bayes.options.fitting import MODEL, SAMPLER
+from cbp_bayes.results.container import import_arviz, unpack
+
+_SAMPLERS = ("pymc", "nutpie", "numpyro", "blackjax")
+_FOR_ANY = (
+    "draws", "tune", "chains", "cores", "target_accept", "random_seed", "nuts_sampler", "nuts",
+    "nuts_sampler_kwargs", "progressbar", "progressbar_theme", "quiet", "blas_cores", "backend",
+    "compile_kwargs", "compute_convergence_checks",
+)  # fmt: skip
+#: The other samplers drop these, mostly in silence.
+_FOR_PYMC = (
+    "init", "n_init", "initvals", "start", "jitter_max_retries", "callback", "mp_ctx",
+    "max_treedepth", "early_max_treedepth", "step_scale", "Emax", "adapt_step_size", "gamma", "k",
+    "t0",
+)  # fmt: skip
+#: The result is built from the parameters' draws alone, so these can only say what it does anyway.
+_FIXED: dict[str, tuple[Any, ...]] = {
+    "discard_tuned_samples": (True,),
+    "keep_warning_stat": (False,),
+    "return_inferencedata": (True,),
+    "keep_draws": (True,),
+    "idata_kwargs": (None, {}, {"log_likelihood": True}),
+    **dict.fromkeys(("step", "trace", "var_names", "model"), (None,)),
+}
+
+
+def _old_pymc() -> bool:
+    return version("pymc").startswith("5.")
+
+
+def _refuse_unused(options: dict[str, Any]) -> None:
+    declared = {option.name: option for option in (*MODEL, *SAMPLER)}
+    for name, value in options.items():
+        if name in _FIXED:
+            if not any(type(value) is type(same) and value == same for same in _FIXED[name]):
+                raise InputError(
+                    f"{name}= cannot change what cb.sample keeps or how it steps. For that, pass "
+                    "the model from cb.pymc_model to pm.sample."
+                )
+        elif name not in (*_FOR_ANY, *_FOR_PYMC) or (name == "backend" and _old_pymc()):
+            hint = suggestion(name, {*_FOR_ANY, *_FOR_PYMC, *declared} - {name})
+            raise InputError(
+                f"{name}= is not an option of cb.sample."
+                + (hint or " Use cb.bootstrap or cb.pymc_model.")
+            )
+        elif name in declared and value is not None:
+            declared[name].refuse_bad(name, value)
+    if "n_init" in options and "advi" not in str(options.get("init")):
+        raise InputError('n_init= counts the steps of ADVI, so it needs init="advi".')
+
+
+def settle(options: dict[str, Any]) -> dict[str, Any]:
+    """The arguments of `pm.sample`, less the seed. Any that it would not use is refused."""
+    _refuse_unused(options)
+    given = {k: v for k, v in options.items() if k not in _FIXED and v is not None}
+    nuts = {**given.pop("nuts_sampler_kwargs", {}), **given.pop("nuts", {})}
+    if "target_accept" in given and "target_accept" in nuts:
+        raise InputError("target_accept= is given twice, once inside nuts=. Keep one.")
+    accept = nuts.pop("target_accept", given.get("target_accept", 0.9))
+    own = [name for name in given if name in _FOR_PYMC]
+    own += ["compile_kwargs"] * ("compile_kwargs" in given and _old_pymc())
+    if "nuts" in options and _old_pymc() and nuts and "nuts_sampler" not in given:
+        own.append("nuts")
+    fast = find_spec("nutpie") and not own and given.get("backend", "numba") in ("numba", "jax")
+    sampler = given.get("nuts_sampler", "nutpie" if fast else "pymc")
+    check_choice("nuts_sampler", sampler, _SAMPLERS)
+    if sampler != "pymc" and not find_spec(sampler):
+        raise InputError(f'nuts_sampler="{sampler}" is not installed. Run pip install {sampler}.')
+    own = [name for name in own if name != "initvals" or (sampler == "nutpie" and _old_pymc())]
+    if own and sampler != "pymc":
+        raise InputError(f'{own[0]}= is not used by {sampler}. It needs nuts_sampler="pymc".')
+
+    settled: dict[str, Any] = {"draws": 1000, "chains": 4}
+    settled["progressbar"] = bool(sys.stderr and sys.stderr.isatty())
+    if parent_process() is not None:  # a worker, which should start no more, and may be unable to
+        settled["cores"] = 1
+    settled |= given | {"nuts_sampler": sampler, "target_accept": accept}
+    if sampler == "nutpie" and _old_pymc() and "cores" in settled:
+        nuts.setdefault("cores", settled["cores"])
+    if nuts:
+        settled["nuts_sampler_kwargs" if sampler != "pymc" and _old_pymc() else "nuts"] = nuts
+    return settled
+
+
+class _Interrupted(BaseException):
+    """Carries Ctrl-C past the samplers, which catch KeyboardInterrupt and go on."""
+
+
+def _unstoppable(function: Callable[..., Any], seen: list[bool]) -> Callable[..., Any]:
+    process = os.getpid()
+
+    def wrapped(*arguments: Any, **named: Any) -> Any:
+        try:
+            return function(*arguments, **named)
+        except KeyboardInterrupt:
+            if os.getpid() != process:  # a forked chain, which ends quietly on its own
+                raise
+            seen.append(True)
+            raise _Interrupted from None
+
+    return wrapped
+
+
+@contextmanager
+def _interruptible(options: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    """Raise KeyboardInterrupt at once if a signal or the user's callback does."""
+    previous, seen = signal.getsignal(signal.SIGINT), list[bool]()
+    in_charge = threading.current_thread() is threading.main_thread()
+    if "callback" in options:
+        options = options | {"callback": _unstoppable(options["callback"], seen)}
+    try:
+        if in_charge and callable(previous):
+            signal.signal(signal.SIGINT, _unstoppable(previous, seen))
+        yield options
+    except BaseException:
+        if not seen:
+            raise
+    finally:
+        if in_charge and callable(previous):
+            signal.signal(signal.SIGINT, previous)
+    if seen:
+        raise KeyboardInterrupt
+
+
+def run(model: Any, options: dict[str, Any], rng: np.random.Generator) -> dict[str, xr.Dataset]:
+    """The groups that `pm.sample` gives with options from `settle`, for a run that finished."""
+    import_arviz()
+    import pymc as pm
+
+    # The package checks convergence itself.
+    fixed = {"compute_convergence_checks": False, "random_seed": int(rng.integers(2**31))}
+    logger = logging.getLogger("pymc")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        with catch_warnings(), _interruptible(options | fixed) as arguments:
+            # The model's matrix products are too small for BLAS to matter.
+            filterwarnings("ignore", "PyTensor could not link to a BLAS")
+            filterwarnings("ignore", ".*Numba will use object mode")
+            groups = unpack(pm.sample(model=model, **arguments))
+    finally:
+        logger.setLevel(level)
+    sizes = groups["posterior"].sizes
+    if sizes["chain"] < options["chains"] or sizes["draw"] < options["draws"]:
+        raise KeyboardInterrupt  # nothing else makes a sampler return early
+    return groups
+
+
+_RHAT, _ESS = 1.01, 400
+
+
+def check_convergence(
+    posterior: xr.Dataset, sample_stats: xr.Dataset | None, aloud: bool = True
+) -> tuple[dict[str, Any], tuple[str, ...]]:
+    """Attributes for the record, and the warning if one is due."""
+    az = import_arviz()
+    columns = [v.transpose("chain", "draw", ...).to_numpy() for v in posterior.data_vars.values()]
+    values = np.concatenate([v.reshape(*v.shape[:2], -1) for v in columns], axis=2)
+    moving = xr.Dataset(
+        {"x": (("chain", "draw", "x_dim"), values[..., np.ptp(values, (0, 1)) > 0])}
+    )
+    rhat, ess = np.nan, 0.0
+    if values.shape[1] >= 4 and moving.sizes["x_dim"]:
+        ess = float(az.ess(moving, method="bulk")["x"].min())
+        rhat = float(az.rhat(moving)["x"].max()) if len(values) > 1 else np.nan
+    has_count = sample_stats is not None and "diverging" in sample_stats
+    divergences = int(sample_stats["diverging"].sum()) if sample_stats and has_count else 0
+    problems = []
+    if divergences:
+        problems.append(f"{divergences} draws diverged: set target_accept=0.99")
+    if rhat > _RHAT:
+        problems.append(f"R-hat reaches {rhat:.3f}, above {_RHAT}: raise tune= and draws=")
+    if not ess >= _ESS:
+        problems.append(f"the effective sample size falls to {ess:.0f}, below {_ESS}: raise draws=")
+    attrs = {"divergences": divergences, "max_rhat": rhat, "min_ess": ess}
+    if not (problems and aloud):
+        return attrs, ()
+    return attrs, (warn(f"the sampler's results are in doubt. {'; '.join(problems)}.", "sampler"),)

@@ -1,0 +1,1 @@
+"""`cbp-bayes inspect`: describe a file, and propose a command for it."""

@@ -1,0 +1,1 @@
+"""One run of `estimate`, from its flags to its result."""

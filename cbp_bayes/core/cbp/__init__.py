@@ -1,0 +1,1 @@
+"""The paper's estimator: compromise weights, with alpha and tau chosen by SURE."""

@@ -1,0 +1,1 @@
+"""Errors, intervals and the size model's posterior, for independent area effects."""

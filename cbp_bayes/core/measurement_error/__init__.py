@@ -1,0 +1,1 @@
+"""Covariates that are themselves survey estimates."""

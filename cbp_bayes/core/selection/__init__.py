@@ -1,0 +1,1 @@
+"""The likelihood of each subset of covariates, and the search among them."""

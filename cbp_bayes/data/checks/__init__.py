@@ -1,0 +1,1 @@
+"""Warnings about data that can be fitted, but look wrong."""

@@ -1,0 +1,57 @@
+"""Look for signs that a noisy covariate comes from the same sample as the outcome."""
+
+import re
+
+import numpy as np
+from scipy.special import stdtrit
+
+from cbp_bayes.core.arrays import Array
+from cbp_bayes.data.direct.estimates import Direct
+from cbp_bayes.errors import listing, warn
+
+#: The American Community Survey's names, as in B19013_001E, S1701_C03_001E and DP05_0039PE.
+_ACS = re.compile(r"\b([BC]\d{5}[A-Z]*|S\d{4}_C\d\d|DP\d\d)_\d{3,4}P?E?\b")
+#: Two surveys of the same areas both sample the large ones more, which correlates their errors'
+#: sizes by about 0.5.
+_IN_STEP = 0.65
+
+
+def _in_step(y: Array, y_se: Array, x: Array, x_se: Array) -> bool:
+    """Whether the two standard errors rise and fall together, beyond what the values explain."""
+    usable = np.isfinite(y) & (y_se > 0) & (x_se > 0)
+    count = int(usable.sum())
+    if count < 8:
+        return False
+    sizes = np.log(np.column_stack([y_se, x_se])[usable])
+    if (sizes.std(axis=0) < 1e-6).any():
+        return False
+    values = [np.log(v[usable]) for v in (y, x) if (v[usable] > 0).all()]
+    given = np.column_stack([np.ones(count), *values])
+    left = sizes - given @ np.linalg.lstsq(given, sizes)[0]
+    # Errors that follow from the values alone, such as 10% of each, say nothing of the sample.
+    if (left.std(axis=0) < 1e-3).any():
+        return False
+    spare = count - given.shape[1] - 1
+    t = stdtrit(spare, 0.995)
+    return bool(np.corrcoef(left.T)[0, 1] > max(_IN_STEP, t / np.sqrt(spare + t**2)))
+
+
+def same_sample_warnings(
+    direct: Direct, X: Array, covariate_se: Array, names: tuple[str, ...], outcome: str
+) -> tuple[str, ...]:
+    """Warn of covariates whose errors may be correlated with the outcome's."""
+    signs = {}
+    for j in np.flatnonzero(covariate_se.any(axis=0)):
+        if _ACS.search(str(outcome)) and _ACS.search(names[j]):
+            signs[repr(names[j])] = "both are named like American Community Survey estimates"
+        elif _in_step(direct.direct, direct.direct_se, X[:, j], covariate_se[:, j]):
+            signs[repr(names[j])] = "their standard errors rise and fall together"
+    if not signs:
+        return ()
+    message = (
+        f"{listing(signs)} may come from the same sample as {outcome!r}: "
+        f"{' or '.join(dict.fromkeys(signs.values()))}. The model takes their errors as "
+        "independent, and if they are not, the intervals can be too narrow. Prefer a covariate "
+        "from another survey, or from years that do not overlap."
+    )
+    return (warn(message, "coverage"),)

@@ -1,0 +1,1 @@
+"""Direct estimates and their sampling variances."""

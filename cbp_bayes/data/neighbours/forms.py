@@ -1,0 +1,192 @@
+"""Bring every form of `neighbours=` to one: pairs of codes."""
+
+import os
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from cbp_bayes.data.tables.area_codes import as_frame
+from cbp_bayes.errors import InputError, counted, listing, warn
+from cbp_bayes.files.columns import keys, tidy
+from cbp_bayes.files.geo import adjacency
+from cbp_bayes.files.geo.adjacency import Links
+
+_FORMS = (
+    "a table of pairs of codes, a dict of lists, a map, a libpysal graph, a square matrix, or the "
+    "path of a GeoJSON, GAL or CSV file"
+)
+_WEIGHTS = ("weight", "weights", "w", "wt", "wij")
+
+
+def _numbers(values: Any, what: str) -> np.ndarray:
+    series = pd.Series(values)
+    if series.dtype.kind not in "biuf":
+        series = pd.to_numeric(series.astype(str).str.replace(",", "."), errors="coerce")
+    found = series.to_numpy(float, na_value=np.nan)
+    if not (np.isfinite(found) & (found >= 0)).all():
+        raise InputError(
+            f"{what} must be numbers, 0 or more, with none missing. Use 1 for neighbours and 0 for "
+            "other pairs."
+        )
+    return found
+
+
+def _from_matrix(matrix: Any, codes: pd.Index) -> Links:
+    if matrix.shape != (len(codes), len(codes)):
+        raise InputError(
+            f"a matrix of neighbours needs a row and a column for each of the {len(codes):,} "
+            f"areas, in their order and with the unsampled ones; its shape is {matrix.shape}."
+        )
+    cells = sparse.coo_array(matrix)
+    return Links(codes, cells.row, cells.col, _numbers(cells.data, "the neighbours' weights"))
+
+
+def _from_lists(lists: Mapping[Any, Any], weights: Mapping[Any, Any] | None = None) -> Links:
+    first, second, values = [], [], []
+    for code, others in lists.items():
+        if isinstance(others, str) or not isinstance(others, Iterable):
+            others = [] if pd.isna(others) else [others]
+        given = others.values() if isinstance(others, Mapping) else None
+        others = list(others)
+        given = given if weights is None else weights[code]
+        first += [code] * len(others)
+        second += others
+        values += [1.0] * len(others) if given is None else list(given)
+    return Links.of(first, second, _numbers(values, "the neighbours' weights"), lists)
+
+
+def _code_columns(frame: pd.DataFrame, area: pd.Index) -> list[int]:
+    """The two columns that hold the pairs."""
+    places = [at for at, name in enumerate(frame.columns) if tidy(name) not in _WEIGHTS]
+    if len(places) > 2:
+        cells = {at: keys(frame.iloc[:, at]) for at in places}
+        found = {at: area.isin(cells[at]).sum() for at in places}
+        best = sorted(places, key=lambda at: -found[at])
+        counting = [keys(range(start, start + len(frame))) for start in (0, 1)]
+        places = [at for at in best if at in best[:2] or 2 * found[at] > found[best[0]]]
+        if len(places) > 2 and 0 in places and any(map(cells[0].equals, counting)):
+            places.remove(0)  # row numbers
+        if len(places) > 2:
+            places = [at for at in places if cells[at].isin(area).all()]
+    if len(places) != 2:
+        raise InputError(
+            "neighbours must have two columns of area codes, with one row for each pair; it has "
+            f"{listing(frame.columns)}. Keep those two alone."
+        )
+    return sorted(places)
+
+
+def _from_frame(frame: pd.DataFrame, area: pd.Index) -> Links:
+    if frame.index.nlevels == 2:  # libpysal's adjacency
+        frame = frame.reset_index()
+    for square in (frame, frame.set_index(frame.columns[0])) if frame.shape[1] > 2 else ():
+        if len(square) == square.shape[1]:
+            rows, columns = keys(square.index), keys(square.columns)
+            if columns.is_unique and {*rows} == {*columns}:
+                cells = square.to_numpy()[:, columns.get_indexer(rows)]
+                matrix = _numbers(cells.ravel(), "the neighbours' weights").reshape(cells.shape)
+                return _from_matrix(matrix, rows)
+    places = _code_columns(frame, area)
+    first, second = (frame.iloc[:, at].to_numpy(object) for at in places)
+    if (empty := pd.isna(first)).any():
+        raise InputError(
+            f"neighbours has no code in {counted(np.flatnonzero(empty) + 1, 'data row')}. Fill "
+            "them in or remove those rows."
+        )
+    second, weights = np.where(pd.isna(second), first, second), None  # an island has no partner
+    for at, name in enumerate(frame.columns):
+        if tidy(name) in _WEIGHTS:
+            weights = _numbers(frame.iloc[:, at], f"column {name!r} of the neighbours")
+        elif at > places[0] and at not in places:
+            values = pd.to_numeric(frame.iloc[:, at], errors="coerce")
+            if values.notna().all() and values.nunique() > 1:
+                warn(
+                    f"column {name!r} of the neighbours is not used: every row counts as a pair, "
+                    "and all pairs count equally.",
+                    "reading",
+                )
+    links = Links.of(first, second, weights)
+    names = keys(name for name in frame.columns[places] if isinstance(name, str))
+    if len(names) == 2 and names.isin(area).all():
+        ends = links.codes.get_indexer(names)
+        if not (np.isin(links.first, ends) & np.isin(links.second, ends)).any():
+            warn(
+                f"the neighbours' column names ({listing(names)}) are area codes, and are not used "
+                "as a pair. If they are one, add a first row of names such as 'from,to'.",
+                "reading",
+            )
+    return links
+
+
+def _from_file(file: Any, area: pd.Index, key: Any = None, encoding: Any = None) -> Links:
+    path = Path(file).expanduser()
+    adjacency.check_file(path)
+    suffix = path.suffix.lower()
+    if suffix in (*adjacency.GEOJSON, *adjacency.GIS):
+        return adjacency.contiguity(
+            adjacency.read_gis(path) if suffix in adjacency.GIS else path, area, key
+        )
+    if suffix == ".gal":
+        return adjacency.read_gal(path, encoding)
+    if suffix == ".gwt":
+        return _from_frame(adjacency.read_gwt(path, encoding), area)
+    return _from_frame(adjacency.read_pairs(path, area, encoding), area)
+
+
+def _holds_columns(given: Mapping[Any, Any], area: pd.Index) -> bool:
+    """Whether a dict's keys name the columns of a table, and are not areas."""
+    sizes = {len(v) if hasattr(v, "__len__") else -1 for v in given.values()}
+    if len(given) not in (2, 3) or len(sizes) > 1 or sizes == {-1}:
+        return False
+    return not keys(given).isin(area).any() or (
+        len(given) == 2 and len(area) > 3 and min(sizes) > 2
+    )
+
+
+def as_links(neighbours: Any, area: pd.Index) -> Links:
+    """The pairs that `neighbours` holds. `area` has the keys of the data's areas, in order."""
+    if isinstance(neighbours, Links):
+        return neighbours
+    if isinstance(neighbours, str | os.PathLike):
+        return _from_file(neighbours, area)
+    if isinstance(neighbours, Mapping):
+        if isinstance(neighbours.get("file"), str | os.PathLike):
+            if unknown := neighbours.keys() - {"file", "key", "encoding"}:
+                raise InputError(
+                    f"beside 'file', neighbours takes 'key' and 'encoding'; got {listing(unknown)}."
+                )
+            return _from_file(area=area, **neighbours)
+        if isinstance(neighbours.get("type"), str):
+            return adjacency.contiguity(neighbours, area)
+        if _holds_columns(neighbours, area):
+            return _from_frame(pd.DataFrame(neighbours), area)
+        return _from_lists(neighbours)
+    if hasattr(type(neighbours), "__geo_interface__"):
+        return adjacency.contiguity(neighbours, area)
+    if isinstance(getattr(neighbours, "neighbors", None), dict):  # libpysal's Graph and W
+        return _from_lists(neighbours.neighbors, getattr(neighbours, "weights", None))
+    if sparse.issparse(neighbours):
+        return _from_matrix(neighbours, area)
+    if isinstance(neighbours, pd.Series):
+        if neighbours.index.nlevels == 2:
+            return _from_frame(neighbours.to_frame("weight"), area)
+        return _from_lists(neighbours.explode().dropna().groupby(level=0).agg(list).to_dict())
+    if isinstance(neighbours, list | tuple | set | np.ndarray):
+        rows = list(neighbours) if isinstance(neighbours, set) else neighbours
+        table = rows if isinstance(rows, np.ndarray) else np.array(rows, dtype=object)
+        if table.ndim == 2 and table.shape[1] == 2:
+            return _from_frame(pd.DataFrame(table), area)
+        if table.ndim == 2:
+            numbers = _numbers(table.ravel(), "a matrix of neighbours")
+            return _from_matrix(numbers.reshape(table.shape), area)
+    try:
+        frame = as_frame(neighbours, "neighbours")
+    except InputError:
+        raise InputError(
+            f"neighbours must be {_FORMS}; got a {type(neighbours).__name__} that is none of these."
+        ) from None
+    return _from_frame(frame, area)

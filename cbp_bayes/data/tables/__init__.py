@@ -1,0 +1,1 @@
+"""Area codes, columns of numbers, and the matching of tables by code."""

@@ -1,0 +1,253 @@
+"""`Panel`: the area and the period of each row of a long table."""
+
+import json
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cbp_bayes.core.arrays import Array
+from cbp_bayes.data.time.periods import Line, given_line, period_names, read_line
+from cbp_bayes.errors import InputError, counted, listing, warn
+from cbp_bayes.files.columns import keys
+
+#: Each area's periods are handled as one dense block.
+PERIODS = 120
+#: Areas times periods, absent cells included.
+CELLS = 5_000_000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Panel:
+    """Rows stay in input order. Areas are in order of first appearance, and periods in time's."""
+
+    name: str  # of the column of periods
+    codes: np.ndarray  # of the areas, each once
+    periods: np.ndarray  # numbers, dates or text
+    positions: Array  # of the periods, in steps from the first
+    step: str  # for example, "1 year"
+    area_index: np.ndarray  # by row
+    period_index: np.ndarray  # by row
+    correlation: Array  # of an area's sampling errors, period by period
+    stated: bool  # whether that correlation was given or read, and not merely assumed
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of periods and of areas."""
+        return len(self.periods), len(self.codes)
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        """Each cell's row, by period and area, or -1 if the table does not have it."""
+        rows = np.full(self.shape, -1)
+        rows[self.period_index, self.area_index] = np.arange(len(self.area_index))
+        return rows
+
+    @property
+    def lags(self) -> Array:
+        """The steps between each pair of periods."""
+        return np.abs(self.positions[:, None] - self.positions)
+
+    @property
+    def whole_steps(self) -> bool:
+        """Whether every lag is a whole number, which a negative autocorrelation needs."""
+        return not (self.positions % 1).any()
+
+    @property
+    def correlated(self) -> bool:
+        return bool(np.triu(self.correlation, 1).any())
+
+    @property
+    def attrs(self) -> dict[str, str]:
+        """What a result records."""
+        places = zip(period_names(self.periods), self.positions.tolist(), strict=True)
+        return {
+            "time": self.name,
+            "time_step": self.step,
+            "time_positions": json.dumps(dict(places)),
+            "sampling_errors": "correlated" if self.correlated else "independent",
+        }
+
+    @cached_property
+    def row_names(self) -> np.ndarray:
+        """For messages: '01003 in 2019'."""
+        suffixes = np.array([f" in {name}" for name in period_names(self.periods)], dtype=object)
+        return keys(self.codes).to_numpy()[self.area_index] + suffixes[self.period_index]
+
+    def correlate(self, normals: Array) -> Array:
+        """Independent normals, as (rows, draws), with the sampling errors' correlation."""
+        found, present = np.empty(normals.shape), self.rows >= 0
+        patterns, member = np.unique(present, axis=1, return_inverse=True)
+        for number, pattern in enumerate(patterns.T):
+            rows = self.rows[np.ix_(pattern, member.ravel() == number)]
+            root = np.linalg.cholesky(self.correlation[np.ix_(pattern, pattern)])
+            found[rows] = np.tensordot(root, normals[rows], 1)
+        return found
+
+    def grid(self, values: np.ndarray, axis: int = 0, blank: Any = None) -> np.ndarray:
+        """An array whose axis of rows has become two, period and area. It may be a view."""
+        axis %= values.ndim
+        before, after = values.shape[:axis], values.shape[axis + 1 :]
+        count = np.arange(self.rows.size)
+        if np.array_equal(self.rows.ravel(), count):
+            return values.reshape(*before, *self.shape, *after)
+        if np.array_equal(self.rows.T.ravel(), count):
+            return values.reshape(*before, *self.shape[::-1], *after).swapaxes(axis, axis + 1)
+        found = np.moveaxis(values, axis, 0)[self.rows]
+        if (self.rows < 0).any():
+            usual = {"b": False, "O": "", "U": "", "i": -1}.get(values.dtype.kind, np.nan)
+            found[self.rows < 0] = usual if blank is None else blank
+        return np.moveaxis(found, (0, 1), (axis, axis + 1))
+
+
+def _labels(column: pd.Series) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """Each row's period, and the periods with their names, in order of first appearance."""
+    if isinstance(column.dtype, pd.DatetimeTZDtype):
+        column = column.dt.tz_localize(None)
+    member, found = pd.factorize(column)
+    values = np.asarray(found)
+    texts = np.array([*period_names(values), ""], dtype=object)
+    if (missing := (texts == "")[member]).any():
+        raise InputError(
+            f"column {column.name!r} has no period in "
+            f"{counted(np.flatnonzero(missing) + 1, 'data row')}. Fill them in or remove them."
+        )
+    merged, names = pd.factorize(texts[:-1])
+    if len(names) > PERIODS:
+        raise InputError(
+            f"column {column.name!r} has {len(names):,} periods and the limit is {PERIODS}. "
+            "Check that time= names the right column, or keep the latest periods."
+        )
+    if values.dtype.kind == "M":
+        values = values.astype("datetime64[ns]")
+    elif all(name.isdecimal() and len(name) < 16 and name == str(int(name)) for name in names):
+        values = names.astype(np.int64)
+    elif values.dtype.kind not in "iuf":
+        values = names
+    return merged[member], values, list(names)
+
+
+def _line(column: pd.Series, names: list[str], order: Any) -> Line:
+    line = read_line(names) if order is None else given_line(names, order)
+    if line is None and getattr(column.dtype, "ordered", False):
+        line = given_line(names, column.cat.categories)
+    if line is None:
+        raise InputError(
+            f"the order of the periods in column {column.name!r} cannot be told "
+            f"({listing(names)}). List them from first to last in time_order=, or write them as "
+            "years or as dates like 2020-03-31."
+        )
+    tied = pd.Index(line.positions).duplicated(keep=False)
+    if tied.any():
+        raise InputError(
+            f"column {column.name!r} has {counted(np.array(names)[tied], 'label')} that stand for "
+            "the same time. Write each period in one way."
+        )
+    return line
+
+
+def _step(positions: Array) -> float:
+    """The gaps' common measure, or the smallest gap if they have none near its size."""
+    gaps = np.diff(positions)
+    least = gaps.min() if len(gaps) else 1.0
+    for step in least / np.arange(1, 6):
+        if np.allclose(gaps / step, np.round(gaps / step), rtol=0, atol=1e-6):
+            return float(step)
+    return float(least)
+
+
+def _stated_correlation(given: Any, lags: Array) -> Array:
+    """From one number that decays with the lag, from one for each lag, or from a whole matrix."""
+    try:
+        values = np.array(given, dtype=float)
+    except (TypeError, ValueError):
+        values = np.array(np.nan)
+    if not values.size or not (np.abs(values) <= 1).all():
+        raise InputError(f"error_correlation= must hold numbers from -1 to 1; got {given!r}.")
+    if values.ndim == 0:
+        if values < 0 and (lags % 1).any():
+            raise InputError("error_correlation= cannot be negative at these uneven steps.")
+        return values**lags
+    if values.ndim == 1:
+        return np.interp(lags, np.arange(len(values) + 2), [1, *values, 0])
+    if values.shape != lags.shape or not np.allclose(values.diagonal(), 1):
+        raise InputError(
+            f"as a matrix, error_correlation= must be {len(lags)} by {len(lags)}, with the "
+            "periods in order and ones on its diagonal."
+        )
+    if not np.allclose(values, values.T):
+        raise InputError("as a matrix, error_correlation= must be symmetric.")
+    return (values + values.T) / 2
+
+
+def _correlation(lags: Array, step: float, window: float | None, given: Any) -> Array:
+    if window is not None and given is not None:
+        raise InputError("give window= or error_correlation=, not both.")
+    if given is not None:
+        matrix = _stated_correlation(given, lags)
+    elif window is not None:
+        matrix = np.maximum(1 - lags * step / window, 0)
+    else:
+        return np.eye(len(lags))
+    if np.linalg.eigvalsh(matrix)[0] < 1e-6:
+        raise InputError(
+            f"no sampling errors can have the correlations that "
+            f"{'window' if given is None else 'error_correlation'}= gives. Lower them, or give "
+            "error_correlation= as one number below 1, which then fades with the lag."
+        )
+    return matrix
+
+
+def read_panel(
+    codes: np.ndarray,
+    column: pd.Series,
+    time_order: Any = None,
+    window: float | None = None,
+    error_correlation: Any = None,
+) -> Panel:
+    """The panel of a table with these area codes, which may repeat, and this column of periods."""
+    if not len(codes):
+        raise InputError("the table has no rows. Check the file or the filter that made it.")
+    member, periods, names = _labels(column)
+    line = _line(column, names, time_order)
+    order = np.argsort(line.positions)
+    step = _step(line.positions[order])
+    positions = np.round((line.positions[order] - line.positions.min()) / step, 5)
+    area_index = pd.factorize(codes if codes.dtype.kind in "iuf" else keys(codes))[0]
+    first = np.unique(area_index, return_index=True)[1]
+    if len(first) * len(names) > CELLS:
+        raise InputError(
+            f"there are {len(first):,} areas by {len(names)} periods, and the limit is "
+            f"{CELLS:,} cells. Fit each region apart, or keep the latest periods."
+        )
+    warnings: tuple[str, ...] = ()
+    if window is None and error_correlation is None and line.span > max(2, step):
+        window = line.span
+        message = (
+            f"periods such as {names[0]} overlap, so their sampling errors are taken to be "
+            f"correlated, as with window={window}. Pass window=1 if the samples are separate."
+        )
+        warnings = (warn(message, "data"),)
+    lags = np.abs(positions[:, None] - positions)
+    panel = Panel(
+        name=str(column.name),
+        codes=codes[first],
+        periods=periods[order],
+        positions=positions,
+        step=f"{step:.4g} {line.unit}{'' if step == 1 else 's'}",
+        area_index=area_index,
+        period_index=np.argsort(order)[member],
+        correlation=_correlation(lags, step, window, error_correlation),
+        stated=window is not None or error_correlation is not None,
+        warnings=warnings,
+    )
+    repeated = pd.Index(area_index * len(names) + member).duplicated()
+    if repeated.any():
+        raise InputError(
+            f"the table repeats {counted(pd.unique(panel.row_names[repeated]), 'cell')}. Each "
+            "area needs one row for each period. For several indicators, use cb.estimate_by."
+        )
+    return panel

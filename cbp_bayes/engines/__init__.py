@@ -1,0 +1,1 @@
+"""The public estimators, and the one pipeline that finishes their fits."""

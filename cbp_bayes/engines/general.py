@@ -1,0 +1,160 @@
+"""`fit_general`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from cbp_bayes import limits
+from cbp_bayes.core.arrays import Array
+from cbp_bayes.core.cbp import general
+from cbp_bayes.core.cbp.compression import rough_fit, stable_basis
+from cbp_bayes.core.cbp.fit import tau2_ceiling
+from cbp_bayes.data.areas import AreaData
+from cbp_bayes.errors import InputError, check_choice, warn
+from cbp_bayes.results.build import stamp
+
+_ALPHA = {"cbp": None, "obp": 0.0, "eblup-reml": 1.0}
+
+
+def _matrix(name: str, values: Any, rows: int, columns: int | None = None) -> Array:
+    try:
+        matrix = np.asarray(values.toarray() if hasattr(values, "toarray") else values, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a matrix of numbers.") from None
+    matrix = matrix[:, None] if matrix.ndim == 1 else matrix
+    if matrix.ndim != 2 or matrix.shape != (rows, columns or matrix.shape[1]):
+        raise InputError(
+            f"{name} must have shape ({rows}, {columns or 'any'}); got {matrix.shape}."
+        )
+    if not np.isfinite(matrix).all():
+        raise InputError(f"{name} has missing or infinite entries. Correct them.")
+    return matrix
+
+
+def _covariance(name: str, values: Any, size: int, definite: bool = False) -> Array:
+    matrix = _matrix(name, np.diag(values) if np.ndim(values) == 1 else values, size, size)
+    sd = np.sqrt(np.abs(np.diag(matrix)))
+    scaled = matrix / np.outer(sd + (sd == 0), sd + (sd == 0))
+    lowest = np.linalg.eigvalsh(scaled)[0]
+    if not np.allclose(scaled, scaled.T, atol=1e-7) or lowest < (1e-12 if definite else -1e-7):
+        raise InputError(
+            f"{name} must be a covariance matrix: symmetric and positive "
+            f"{'definite' if definite else 'semi-definite'}."
+        )
+    return matrix
+
+
+def _range(bounds: Any) -> Callable[[Array], Array]:
+    """From the unit cube to the box. A range that starts at 0 is searched most closely there."""
+    box = np.atleast_2d(np.asarray(np.nan if bounds is None else bounds, dtype=float))
+    if box.shape[1:] != (2,) or not np.isfinite(box).all() or (box[:, 0] > box[:, 1]).any():
+        raise InputError(
+            "a function G needs bounds=, a finite (lowest, highest) pair for each parameter, or "
+            f"fixed values in lam=; got bounds={bounds!r}."
+        )
+    low, high = box.T
+    return lambda u: low + (high - low) * np.where(low >= 0, np.expm1(9 * u) / np.expm1(9), u)
+
+
+def fit_general(
+    y: ArrayLike,
+    X: ArrayLike | None = None,
+    *,
+    Sigma: ArrayLike,
+    G: ArrayLike | Callable[[Array], ArrayLike] | None = None,
+    bounds: ArrayLike | None = None,
+    lam: ArrayLike | None = None,
+    Z: ArrayLike | None = None,
+    A: ArrayLike | None = None,
+    R: ArrayLike | None = None,
+    method: str = "cbp",
+) -> xr.Dataset:
+    """Predict A'mu + R'v in the mixed model y = mu + Z v + e, with mu modelled as X beta.
+
+    The work is in dense matrices, which suits up to about a thousand observations. Unless
+    R = Z'A, the risk estimate is unbiased only at the true parameters of G, so these come from
+    `lam` or, with a warning, from REML.
+
+    Args:
+        y: The K observations.
+        X: Covariates, used as given. The default is an intercept.
+        Sigma: The known covariance of e, or its diagonal.
+        G: The covariance of v, as a function of a vector of parameters. A matrix C stands for
+            tau^2 C, whose one parameter is tau. The default is tau^2 I.
+        bounds: A (lowest, highest) pair for each parameter of a function `G`.
+        lam: Values at which to hold the parameters.
+        Z: K rows, and a column for each effect. The default is the identity.
+        A: K rows, and a column for each target. The default is the identity.
+        R: A row for each effect and a column for each target. The default is Z'A.
+        method: `cbp`, `obp` or `eblup-reml`.
+
+    Returns:
+        A Dataset with `theta` by `area` (by `target` if `A` is given), `beta`, `alpha`, `lam`,
+        `sure` and, unless `G` is a function, `tau`.
+    """
+    check_choice("method", method, _ALPHA)
+    count = len(np.atleast_1d(y))
+    if count > limits.SPATIAL_AREAS:
+        raise InputError(
+            f"fit_general takes at most {limits.SPATIAL_AREAS:,} observations; got {count:,}. "
+            "Use cb.fit if the effects and errors are independent."
+        )
+    noise = _covariance("Sigma", Sigma, count, definite=True)
+    areas = AreaData.from_arrays(_matrix("y", y, count, 1)[:, 0], X, var=np.diag(noise))
+    loads = np.eye(count) if Z is None else _matrix("Z", Z, count)
+    targets = np.eye(count) if A is None else _matrix("A", A, count)
+    natural, effects = loads.T @ targets, loads.shape[1]
+    mixed = natural if R is None else _matrix("R", R, *natural.shape)
+    basis, to_beta = stable_basis(areas.X, areas.variance)
+    rough = rough_fit(basis, areas.variance, areas.y)
+    model = general.Model(areas.y - basis @ rough, basis, noise, loads, targets, mixed)
+
+    shape = np.eye(effects) if G is None or callable(G) else _covariance("G", G, effects)
+
+    def covariance(values: Array) -> Array:
+        return _matrix("G", G(values), effects, effects) if callable(G) else values[0] ** 2 * shape
+
+    def to_tau(u: Array) -> Array:
+        floor = areas.variance.min()
+        top = np.log1p(tau2_ceiling(areas.y, basis, areas.variance, method) / floor)
+        return np.sqrt(floor * np.expm1(top * u) / (np.sum(loads * (loads @ shape)) / count or 1))
+
+    warnings, by_reml = "", method == "eblup-reml"
+    if lam is None and not by_reml and np.abs(mixed - natural).max() > 1e-9 * np.abs(natural).max():
+        by_reml, warnings = (
+            True,
+            warn(
+                "R is not Z'A, so the risk estimate cannot choose the parameters of G, "
+                "and REML chose "
+                "them. Pass lam= to set them yourself."
+            ),
+        )
+    if lam is None:
+        place = _range(bounds) if callable(G) or bounds is not None else to_tau
+
+        def criterion(u: Array) -> float:
+            try:
+                if by_reml:
+                    return general.deviance(model, covariance(place(u)))
+                return general.solve(model, covariance(place(u)), _ALPHA[method]).criterion
+            except np.linalg.LinAlgError:
+                return np.inf
+
+        lam = place(general.search_cube(criterion, len(place(np.zeros(1)))))
+    values = np.atleast_1d(np.asarray(lam, dtype=float))
+    found = general.solve(
+        model, _covariance(f"G at {values}", covariance(values), effects), _ALPHA[method]
+    )
+    dim = "area" if A is None else "target"
+    variables = {
+        "theta": (dim, found.eta + targets.T @ (basis @ rough)),
+        "beta": ("coef", to_beta @ (rough + found.beta)),
+        "lam": ("parameter", values),
+        "alpha": found.alpha,
+        "sure": found.sure,
+    } | ({} if callable(G) else {"tau": values[0]})
+    coords = {dim: np.arange(targets.shape[1]), "coef": np.array(areas.coef, dtype=object)}
+    return xr.Dataset(variables, coords, stamp(method=method, warnings=warnings))

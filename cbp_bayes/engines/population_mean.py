@@ -1,0 +1,103 @@
+"""`population_mean`."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from cbp_bayes.core.arrays import Array, blocks
+from cbp_bayes.core.cbp.population_mean import METHODS, estimate_average
+from cbp_bayes.data.areas import AreaData
+from cbp_bayes.data.tables.align import numbers_by_area
+from cbp_bayes.errors import InputError, check_choice, counted
+from cbp_bayes.files.columns import column
+from cbp_bayes.models.registry import refuse_structure
+from cbp_bayes.models.variances import Variances, informative, resolve
+from cbp_bayes.randomness import Seed, generator, streams
+from cbp_bayes.results.build import stamp
+from cbp_bayes.results.draws import check_draws
+
+
+def _shares(areas: AreaData, weights: Any) -> Array:
+    if areas.transform != "none" or areas.X.shape[1] > 1 or np.ptp(areas.X) > 0:
+        raise InputError(
+            "population_mean needs the formula 'y ~ 1' and no transform. To average a model with "
+            "covariates or a transform, use cb.aggregate on a result of cb.bootstrap."
+        )
+    if isinstance(weights, str):
+        weights = column(areas.frame, weights).to_numpy()
+    given = np.ones(len(areas)) if weights is None else weights
+    share = numbers_by_area(given, areas.area, "weights", least=0)
+    if (unseen := (share > 0) & ~areas.sampled).any():
+        raise InputError(
+            f"there is no direct estimate for {counted(areas.area[unseen])}. Give them a weight of "
+            "0, or use cb.aggregate on a result of cb.bootstrap, which predicts them."
+        )
+    if not share.any():
+        raise InputError("weights are all zero. At least one area must count.")
+    return share / share.sum()
+
+
+def _plausible_means(
+    variances: Variances, areas: AreaData, share: Array, draws: int, rng: np.random.Generator
+) -> Array:
+    """Draws of the average under no model for the areas: the direct one less a resampled error."""
+    normals, scales = streams(rng, 2)
+    variance: Array | float = np.full(draws, np.nansum(share**2 * variances.value))
+    if variances.sampler:
+        draw, squared = variances.sampler(scales, draws), share**2 * ~areas.exact
+        variance = sum(squared[at] @ np.nan_to_num(draw(at)) for at in blocks(len(areas), draws))
+    return np.nansum(share * areas.y) + np.sqrt(variance) * normals.standard_normal(draws)
+
+
+def population_mean(
+    areas: AreaData,
+    *,
+    method: str = "cbp",
+    weights: Any = None,
+    variances: Any = None,
+    draws: int = 0,
+    ci_prob: float = 0.95,
+    rng: Seed = None,
+) -> xr.Dataset:
+    """Estimate the average of the areas' true values, allowing for informative sample sizes.
+
+    Args:
+        areas: Data with the formula `y ~ 1`.
+        method: `cbp`, `cbp-plugin`, `obp`, `eblup-reml`, `direct`, `min-variance`,
+            `direct-compromise` or `spline`. The spline regresses on `n`, or without it on the
+            precision.
+        weights: Each area's part in the average: a column's name, a Series or dict keyed by area
+            code, or an array. The default is equal parts.
+        variances: As in `fit`, for the estimate and its interval. By default the estimate takes
+            them as known, and the interval allows for their error if `n` or `df` is given.
+        draws: Number of bootstrap draws for an interval, such as 2000. The interval is centred on
+            the estimate and allows for its bias, so it is never narrower than the direct one.
+        ci_prob: Level of the interval.
+        rng: A seed or a NumPy Generator.
+
+    Returns:
+        A Dataset with `mean`, and except for the spline `alpha`, `tau` and `sure`. With draws it
+        also has `rmse`, `lower` and `upper`.
+    """
+    refuse_structure(areas, "cb.population_mean")
+    check_choice("method", method, METHODS)
+    share, seen = _shares(areas, weights), areas.sampled
+    resolved = resolve(areas, "known" if variances is None else variances)
+    variance = resolved.value[seen]
+    size = 1 / variance if areas.n is None else areas.n[seen]
+    found = estimate_average(areas.y[None, seen], variance, share[seen], size, method)
+    scalars = {name: values[0] for name, values in vars(found).items() if values is not None}
+    if "tau2" in scalars:
+        scalars["tau"] = np.sqrt(scalars.pop("tau2"))
+    attrs: dict[str, Any] = {"method": method, "variances": resolved.label}
+    if draws:
+        check_draws(draws, ci_prob)
+        (random, seed), mean = generator(rng), scalars["mean"]
+        if variances is None and informative(areas).sum() > 1:
+            resolved = resolve(areas, "auto")
+        errors = mean - _plausible_means(resolved, areas, share, draws, random)
+        half = np.quantile(np.abs(errors), ci_prob, method="weibull")
+        scalars |= {"rmse": np.sqrt(np.mean(errors**2)), "lower": mean - half, "upper": mean + half}
+        attrs |= {"draws": int(draws), "ci_prob": float(ci_prob), "seed": seed}
+    return xr.Dataset(scalars, attrs=stamp(**attrs))

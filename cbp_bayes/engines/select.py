@@ -1,0 +1,218 @@
+"""`select`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cbp_bayes.core.arrays import Array, Mask
+from cbp_bayes.core.selection.search import Space, ranked
+from cbp_bayes.data.areas import AreaData, check_areas
+from cbp_bayes.data.formula.rank import check_rank
+from cbp_bayes.errors import InputError, listing, warn
+from cbp_bayes.models.selection.averaging import Rivals
+from cbp_bayes.models.selection.candidates import Candidates, candidates
+from cbp_bayes.models.selection.criteria import Judge, judge_of, rivals_of
+from cbp_bayes.models.variances import resolve
+from cbp_bayes.options.declaration import Call, checked
+from cbp_bayes.options.fitting import SELECTION
+
+_DEFAULT = "ebic"
+
+
+@dataclass(frozen=True)
+class Record:
+    """What the verbs need to know of a choice: `AreaData.selection`."""
+
+    call: Call
+    rivals: Rivals
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Selection:
+    """A choice of covariates.
+
+    `areas` has the chosen terms and is ready for any verb. `terms` names them, without the
+    intercept. `table` has a row for each model that was tried, from the best by `criterion`.
+    """
+
+    areas: AreaData
+    terms: tuple[str, ...]
+    table: pd.DataFrame
+    criterion: str
+
+    def __repr__(self) -> str:
+        return (
+            f"<Selection by {self.criterion} of {len(self.table):,} models: {self.areas.formula!r}>"
+        )
+
+
+def with_columns(areas: AreaData, columns: Mask, **changes: Any) -> AreaData:
+    """The areas with some of their columns of X, which are taken to have full rank."""
+    errors = None if areas.covariate_se is None else areas.covariate_se[:, columns]
+    return replace(
+        areas,
+        X=np.ascontiguousarray(areas.X[:, columns]),
+        coef=tuple(name for name, used in zip(areas.coef, columns, strict=True) if used),
+        covariate_se=errors if errors is not None and errors.any() else None,
+        unfit="",
+        **changes,
+    )
+
+
+def _space(areas: AreaData, terms: Candidates) -> Space:
+    """Refuse kept terms that cannot be fitted, and bound the size of a model."""
+    fixed, count = terms.kept[terms.owner], int(areas.sampled.sum())
+    if fixed.any():
+        kept = with_columns(areas, fixed)
+        try:
+            check_rank(kept.X, kept.coef, areas.sampled, areas.area)
+        except InputError as error:
+            raise InputError(f"with only the terms that keep= holds, {error}") from None
+    # With enough candidates any data can be fitted exactly, which no criterion guards against.
+    widest = len(fixed) if len(fixed) < count - 2 else max(count // 2, int(fixed.sum()))
+    return Space(terms.owner, terms.kept, terms.needs, widest)
+
+
+def _variances(areas: AreaData, fixed: Mask, variances: Any) -> Array:
+    """The sampling variances that all models share, infinite for unsampled areas.
+
+    An exact area counts as the most precise of the others. At a variance of 0, any model that
+    passed through it would have an unbounded likelihood.
+    """
+    bare = replace(with_columns(areas, fixed), X=np.ones((len(areas), 1)), coef=("Intercept",))
+    value = resolve(replace(bare, covariate_se=None), variances).value
+    noisy = areas.sampled & ~areas.exact
+    return np.where(
+        areas.sampled, np.maximum(value, value[noisy].min() if noisy.any() else 0), np.inf
+    )
+
+
+def _table(judge: Judge, terms: Candidates, criterion: str) -> tuple[Mask, pd.DataFrame]:
+    """The best model, and a row for each that could be fitted."""
+    models, weight = judge.weights()
+    if criterion == "sure":
+        scored = np.array([model.tobytes() in judge.risk.found for model in models])
+        models, weight = models[scored], weight[scored]
+    value = judge.score(criterion, models)
+    order = ranked(models, value)[: np.isfinite(value).sum()]
+    models = models[order]
+    deviance, tau2 = judge.likelihood(models).T
+    names = ("aic", "bic", "kic", "ebic") + ("sure",) * (criterion == "sure")
+    table = {
+        "terms": [" + ".join(terms.chosen(model)) or "1" for model in models],
+        "coefficients": judge.space.columns(models).sum(axis=1),
+        "tau": np.sqrt(tau2),
+        "loglik": -deviance / 2,
+        **{name: judge.score(name, models) for name in names},
+        "weight": weight[order],
+    }
+    return models[0], pd.DataFrame(table)
+
+
+def _unusable(judge: Judge, terms: Candidates) -> tuple[str, ...]:
+    """Warn of candidates that no model can have."""
+    space = judge.space
+    if not len(space.free):
+        return ()
+    least = space.kept | space.needs[space.free]
+    fits = space.columns(least).sum(axis=1) <= space.widest
+    if fits.any():
+        fits[fits] = np.isfinite(judge.likelihood(least[fits])[:, 0])
+    if fits.all():
+        return ()
+    message = (
+        f"{listing([repr(terms.names[at]) for at in space.free[~fits]])} could not be chosen: a "
+        "candidate must vary among the sampled areas, add to the kept terms, have a sampled area "
+        "in each level, and not have too many coefficients for the areas."
+    )
+    return (warn(message, "model"),)
+
+
+def _record(
+    areas: AreaData, table: pd.DataFrame, criterion: str, every: bool, share: float
+) -> dict[str, str]:
+    """What results and reports say of the choice."""
+    under = "independent area effects"
+    if areas.panel is not None:
+        under = "independent effects for each area and period"
+        if share and criterion != "sure":
+            under = f"lasting area effects ({share:.0%} of the variance) and independent periods"
+    if areas.covariate_se is not None and areas.covariate_se.any():
+        under += " and covariates taken as exact"
+    search = f"all {len(table):,} subsets" if every else f"{len(table):,} models, stepwise"
+    selected = table["terms"].iloc[0]
+    return {
+        "candidates": areas.formula,
+        "criterion": criterion,
+        "selected": selected,
+        "selected_under": under,
+        "search": search,
+        "selection": (
+            f"Of the candidates in {areas.formula}, {criterion.upper()} chose "
+            f"{'none' if selected == '1' else selected}, in a search of {search}, under a model "
+            f"with {under}."
+        ),
+    }
+
+
+def select(
+    areas: AreaData,
+    *,
+    criterion: str = "auto",
+    keep: str | Sequence[str] = (),
+    variances: Any = "auto",
+) -> Selection:
+    """Choose among the terms of the formula.
+
+    The choice is made under independent area effects, which over time may partly last. A factor
+    moves as a whole, and an interaction keeps its main effects. Every subset is tried when that is
+    cheap, and otherwise the search is stepwise. Intervals made from the result's `areas` allow for
+    the choice.
+
+    Args:
+        areas: The data, with the candidates as its terms. They may be collinear, and may
+            outnumber the areas.
+        criterion: `aic`, `bic` or `kic`, from maximum likelihood fits; `ebic`, which is `bic`
+            with a penalty for the number of models of each size; or `sure`, the CBP's own risk
+            estimate, which keeps too many terms. `auto` is `ebic`.
+        keep: A term that every model must have, or a list of them. The intercept always stays.
+        variances: As in `fit`.
+
+    Returns:
+        A `Selection`, with the chosen `areas` and `terms`, and a `table` of the models tried.
+    """
+    call = checked(select, locals(), SELECTION)
+    if not isinstance(areas, AreaData):
+        check_areas(areas)
+    if areas.selection is not None:
+        raise InputError(
+            "these areas come from select already. Select once, from all the candidates, so that "
+            "the intervals can allow for the whole choice."
+        )
+    criterion = _DEFAULT if criterion == "auto" else criterion
+    terms = candidates(areas, () if keep is None else keep)
+    space = _space(areas, terms)
+    variance = _variances(areas, space.columns(space.kept), variances)
+    judge = judge_of(areas, space, variance)
+    warnings = _unusable(judge, terms)
+    if not np.isfinite(
+        judge.likelihood(np.vstack([space.kept, space.grown(space.kept)]))[:, 0]
+    ).any():
+        raise InputError(f"none of the terms of {areas.formula} can be fitted. Add an intercept.")
+    # The weights of the rival models come from EBIC, whatever makes the choice.
+    every = judge.search("ebic")
+    if criterion != "ebic":
+        every = judge.search(criterion)
+    chosen, table = _table(judge, terms, criterion)
+    picked = with_columns(
+        areas,
+        space.columns(chosen),
+        formula=terms.formula(areas.formula, chosen),
+        attrs=areas.attrs | _record(areas, table, criterion, every, judge.noise.share),
+        warnings=areas.warnings + warnings,
+        selection=Record(call.using(criterion=criterion), rivals_of(areas, judge, chosen)),
+    )
+    return Selection(picked, terms.chosen(chosen), table, criterion)

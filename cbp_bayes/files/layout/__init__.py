@@ -1,0 +1,1 @@
+"""Find the table among a sheet's titles, headers and footnotes."""

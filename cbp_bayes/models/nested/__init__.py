@@ -1,1 +1,0 @@
-"""The nested-error model, which is fitted to respondent rows."""

@@ -1,0 +1,1 @@
+"""The choice among covariates, and the allowance that intervals make for it."""

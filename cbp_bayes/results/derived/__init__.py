@@ -1,0 +1,1 @@
+"""What follows from a result: regions, benchmarks, changes, ranks and comparisons."""

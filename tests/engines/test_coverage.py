@@ -1,0 +1,89 @@
+"""Small seeded versions of the coverage studies.
+
+Areas of one survey are not independent, so the binomial test takes one area from each.
+"""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import cbp_bayes as cb
+from cbp_bayes.studies.scenarios import paper, simulated
+
+CASES = {
+    "few areas": (paper.Batched(paper.ignored_size), {"K": 10}, {}),
+    "wrong mean": (paper.Batched(paper.latent_groups), {"beta1": 5, "unsampled": 8}, {}),
+    "80%": (paper.Batched(paper.ignored_size), {"K": 30}, {"ci_prob": 0.8}),
+    "fab": (paper.Batched(paper.ignored_size), {"K": 30, "spread": 1}, {"interval": "fab"}),
+    "schools": (simulated.schools, {}, {}),
+    "proportions": (simulated.proportions, {"rate": 0.1}, {}),
+}
+
+
+def hits(scenario, setting, options, count=150):
+    rng, found = np.random.default_rng(1), []
+    for _ in range(count):
+        areas, truth = scenario(rng, **setting)
+        result = cb.bootstrap(areas, draws=400, keep_draws=False, rng=rng, **options)["estimates"]
+        found.append((result["lower"].to_numpy() <= truth) & (truth <= result["upper"].to_numpy()))
+    return np.array(found)
+
+
+def falls_short(inside, level):
+    one_each = inside[np.arange(len(inside)), np.arange(len(inside)) % inside.shape[1]]
+    return stats.binomtest(int(one_each.sum()), len(inside), level, "less").pvalue < 0.005
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_intervals_cover(case):
+    inside, level = hits(*CASES[case]), CASES[case][2].get("ci_prob", 0.95)
+    assert not falls_short(inside, level)
+    assert inside.mean() > level - 0.02
+    if case == "fab":
+        assert inside[:, :10].mean() > 0.93  # the noisiest third
+    if case == "wrong mean":
+        assert inside[:, -8:].mean() > 0.93  # the unsampled areas
+
+
+@pytest.mark.filterwarnings("ignore:tau is 0")
+def test_the_check_catches_naive_intervals():
+    assert falls_short(hits(*CASES["few areas"][:2], {"interval": "naive"}), 0.95)
+
+
+def test_spatial_intervals_cover_and_are_narrower_than_direct_ones():
+    rng, inside, pairs = np.random.default_rng(1), [], simulated.grid_neighbours()
+    for _ in range(8):
+        areas, truth = simulated.spatial_grid(rng, rho=0.85)
+        found = cb.bootstrap(areas, neighbours=pairs, draws=200, rng=rng)["estimates"]
+        lower, upper = found["lower"].to_numpy(), found["upper"].to_numpy()
+        assert np.mean((upper - lower)[areas.sampled]) < 3.92 * np.nanmean(areas.direct_se)
+        inside.append((lower <= truth) & (truth <= upper))
+    assert np.mean(inside) > 0.91
+
+
+def tracking_errors(rng, kind, K=100):
+    """Percentages near 8 from samples of similar size. Each error follows from its estimate."""
+    truth = rng.normal(8, 0.6, K)
+    n = rng.integers(1900, 2100, K)
+    y = 100 * rng.binomial(n, truth / 100) / n
+    se = np.sqrt(y * (100 - y) / n) if kind == "binomial" else 0.076 * y
+    return cb.AreaData.from_arrays(y, se=se), truth
+
+
+@pytest.mark.filterwarnings("ignore::cbp_bayes.CbpWarning")
+@pytest.mark.parametrize("verb", [cb.bootstrap, cb.integrate])
+@pytest.mark.parametrize("kind", ["binomial", "constant cv"])
+def test_errors_that_are_a_function_of_the_estimate_cover(kind, verb):
+    rng, inside = np.random.default_rng(1), []
+    for _ in range(30):
+        areas, truth = tracking_errors(rng, kind)
+        table = cb.summary(verb(areas, draws=400, keep_draws=False, rng=rng))
+        inside.append((table["lower"] <= truth) & (truth <= table["upper"]))
+    assert np.mean(inside) > 0.935
+
+
+@pytest.mark.filterwarnings("ignore::cbp_bayes.CbpWarning")
+def test_an_error_predicts_its_areas_level_only_if_it_is_said_to_be_known():
+    areas, _ = tracking_errors(np.random.default_rng(1), "binomial")
+    assert cb.integrate(areas, rng=1)["estimates"]["size_slope"] == 0
+    assert cb.integrate(areas, variances="known", rng=1)["estimates"]["size_slope"] > 0
