@@ -1,21 +1,26 @@
-"""The package's error and warning, and the wording that their messages share."""
+"""The package's error and warning, the collector of warnings, and checks of single options."""
 
 import contextlib
 import functools
 import warnings
-from collections.abc import Collection, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Collection, Hashable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
-from difflib import get_close_matches
-from itertools import islice
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from pathlib import Path
 from sys import _getframe
 from typing import Any
 
+from cbp_bayes.messages import Message, Text, subject, suggestion
+
 
 class InputError(ValueError):
     """The data or an option cannot be used. The message says where, and what to do."""
+
+    def __init__(self, *args: Any) -> None:
+        super().__init__(*(str(arg) if isinstance(arg, Message) else arg for arg in args))
+        self.message = args[0] if args and isinstance(args[0], Message) else Message.of(str(self))
 
 
 class CbpWarning(UserWarning):
@@ -36,77 +41,107 @@ KINDS = {
     "display": "Maps and plots",
 }
 
-_held: ContextVar[list[str] | None] = ContextVar("held", default=None)
+
+@dataclass(frozen=True)
+class Notice:
+    """A warning, as a result records it."""
+
+    message: Message
+    kind: str = ""  # one of `KINDS`
+    parts: tuple[str, ...] = ()  # the indicator, group or period that it concerns, outermost first
+
+    def about(self, part: str) -> "Notice":
+        """The warning as it reads in a result that holds other parts too."""
+        return replace(self, parts=(part, *self.parts)) if part else self
+
+    @property
+    def body(self) -> Message:
+        """The message, after the names of its parts."""
+        return "".join(f"{part}: " for part in self.parts) + self.message
+
+    def render(self, command: bool = False) -> str:
+        """One line that opens with its kind, for Python or for the command."""
+        text = self.body.render(command)
+        return f"{self.kind}: {text}" if self.kind else text
+
+    def __str__(self) -> str:
+        return self.render()
+
+
+#: The lists that gather warnings, innermost first, each with whether a warning stops there.
+_collectors: ContextVar[tuple[tuple[list[Notice], bool], ...]] = ContextVar("lists", default=())
 
 
 @contextmanager
-def holding_warnings() -> Iterator[list[str]]:
-    """Collect the package's warnings in a list and do not raise them. Safe in threads."""
-    held: list[str] = []
-    token = _held.set(held)
+def collecting_warnings(hold: bool = False) -> Iterator[list[Notice]]:
+    """Gather the package's warnings in a list as they are raised. Safe in threads."""
+    notices: list[Notice] = []
+    token = _collectors.set(((notices, hold), *_collectors.get()))
     try:
-        yield held
+        yield notices
     finally:
-        _held.reset(token)
+        _collectors.reset(token)
 
 
-def warn(message: str, kind: str | None = None) -> str:
-    """Raise a `CbpWarning` at the caller's own line, and return its text for the record.
+def holding_warnings() -> AbstractContextManager[list[Notice]]:
+    """Gather the package's warnings, and let them go no further."""
+    return collecting_warnings(hold=True)
 
-    The text opens with its kind, one of `KINDS`. A warning that is only passed on has its own.
-    """
-    message = message if kind is None else f"{kind}: {message}"
-    if (held := _held.get()) is not None:
-        held.append(message)
-        return message
+
+def warn(message: Text, kind: str = "") -> None:
+    """Raise a warning of one of the `KINDS`."""
+    pass_on(Notice(Message.of(message), kind))
+
+
+def pass_on(*notices: Notice) -> None:
+    """Give each warning to the collectors and, unless one holds it, raise a `CbpWarning`."""
+    for notice in notices:
+        for gathered, hold in _collectors.get():
+            gathered.append(notice)
+            if hold:
+                break
+        else:
+            warning = CbpWarning(str(notice))
+            warning.notice = notice  # type: ignore[attr-defined]
+            warnings.warn(warning, stacklevel=_callers_level())
+
+
+def _callers_level() -> int:
+    """The stack level of the user's own line, counted from the function that asks."""
     inside = (str(Path(__file__).parent), functools.__file__, contextlib.__file__)
-    level, frame = 1, _getframe()
+    level = 1
+    frame = _getframe(1)
     while frame.f_back and frame.f_code.co_filename.startswith(inside):
-        level, frame = level + 1, frame.f_back
-    warnings.warn(message, CbpWarning, stacklevel=level)
-    return message
+        level += 1
+        frame = frame.f_back
+    return level
 
 
-def listing(items: Collection[Any], most: int = 8) -> str:
-    """The first few items, and how many more there are."""
-    shown = ", ".join(str(item) for item in islice(items, most))
-    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
+def _refusal(option: Text, wanted: str, shown: str) -> Message:
+    return subject(option) + f" must be {wanted}; got {shown}."
 
 
-def counted(items: Collection[Any], noun: str = "area") -> str:
-    """For example, '2 areas (01003, 01017)'."""
-    return f"{len(items):,} {noun}{'' if len(items) == 1 else 's'} ({listing(items)})"
-
-
-def suggestion(name: str, options: Iterable[str]) -> str:
-    """A sentence that offers the nearest option, or nothing."""
-    near = get_close_matches(name, list(options), n=1)
-    return f" Did you mean {near[0]!r}?" if near else ""
-
-
-def check_choice(option: str, value: Any, choices: Collection[str]) -> None:
+def check_choice(option: Text, value: Any, choices: Collection[str]) -> None:
     """Refuse a value that is not one of the choices."""
     if not isinstance(value, str) or value not in choices:
         shown = repr(value) if isinstance(value, str | None) else f"a {type(value).__name__}"
-        raise InputError(
-            f"{option} must be one of {', '.join(choices)}; got {shown}."
-            + (suggestion(value, choices) if isinstance(value, str) else "")
-        )
+        hint = suggestion(value, choices) if isinstance(value, str) else ""
+        raise InputError(_refusal(option, f"one of {', '.join(choices)}", shown) + hint)
 
 
 def check_probability(option: str, value: Any) -> None:
     """Refuse a level that is not strictly between 0 and 1."""
     if not isinstance(value, Real) or not 0 < float(value) < 1:
-        raise InputError(f"{option} must be between 0 and 1, such as 0.95; got {value!r}.")
+        raise InputError(_refusal(option, "between 0 and 1, such as 0.95", repr(value)))
 
 
 def check_count(option: str, value: Any, least: int) -> None:
     """Refuse anything but a whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{option} must be a whole number, {least} or more; got {value!r}.")
+        raise InputError(_refusal(option, f"a whole number, {least} or more", repr(value)))
 
 
 def check_switch(option: str, value: Any) -> None:
     """Refuse anything but true or false. Text such as "no" would count as true."""
-    if not (isinstance(value, Integral) or type(value).__name__ == "bool") or value not in (0, 1):
-        raise InputError(f"{option} must be True or False; got {value!r}.")
+    if not isinstance(value, Hashable) or value not in (True, False):
+        raise InputError(_refusal(option, "True or False", repr(value)))

@@ -1,4 +1,4 @@
-"""Refuse a run that cannot fit in memory, before any work is done."""
+"""The largest inputs that are accepted, and the refusal of a run that cannot fit in memory."""
 
 from contextlib import suppress
 from pathlib import Path
@@ -6,14 +6,15 @@ from pathlib import Path
 import psutil
 
 from cbp_bayes.errors import InputError
+from cbp_bayes.messages import Text
 
 FILE_BYTES = 2**30
 AREAS = 5_000_000
 COEFFICIENTS = 500
 #: Areas times coefficients: a 4 GB design matrix.
 CELLS = 500_000_000
-#: Spatial models hold about ten dense K x K matrices.
-SPATIAL_AREAS = 6_000
+#: `fit_general` holds about ten dense K x K matrices.
+DENSE_AREAS = 6_000
 
 
 def free_bytes() -> int:
@@ -24,10 +25,10 @@ def free_bytes() -> int:
     return free
 
 
-def check_room(areas: int, draws: int, needed: int, remedy: str) -> None:
+def check_room(areas: int, draws: int, needed: int, remedy: Text) -> None:
     """Refuse a run that needs this many bytes, if they are not free."""
     if needed > 2**27 and needed > 0.8 * (free := free_bytes()):
         raise InputError(
             f"{draws:,} draws for {areas:,} areas need {needed / 1e9:,.1f} GB, and "
-            f"{free / 1e9:.1f} GB of memory are free. {remedy}"
+            f"{free / 1e9:.1f} GB of memory are free. " + remedy
         )

@@ -8,6 +8,7 @@ from typing import TypeAlias
 import numpy as np
 
 from cbp_bayes.errors import InputError
+from cbp_bayes.messages import subject, term
 
 Seed: TypeAlias = int | np.random.SeedSequence | np.random.Generator | None
 
@@ -19,9 +20,8 @@ def generator(rng: Seed) -> tuple[np.random.Generator, int | str]:
     try:
         made = np.random.default_rng(rng)
     except (TypeError, ValueError):
-        raise InputError(
-            f"rng must be a whole number, 0 or more, or a NumPy Generator; got {rng!r}."
-        ) from None
+        wanted = " must be a whole number, 0 or more" + term(", or a NumPy Generator", "")
+        raise InputError(subject("rng") + wanted + f"; got {rng!r}.") from None
     if isinstance(rng, int | np.integer):
         return made, int(rng) if rng < 2**31 else str(rng)
     return made, type(rng).__name__
@@ -35,9 +35,10 @@ def streams(rng: np.random.Generator, count: int) -> list[np.random.Generator]:
 
 @dataclass
 class Streams:
-    """A bootstrap's generators for simulated data, normal draws and draws of variances."""
+    """A run's generator and seed, and generators for simulated data, normals and variances."""
 
     parent: np.random.Generator
+    seed: int | str = ""
 
     @cached_property
     def _children(self) -> list[np.random.Generator]:

@@ -1,7 +1,6 @@
 """`estimate_by`: one fit for each indicator or year of a long table."""
 
 import hashlib
-import json
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -15,14 +14,23 @@ from cbp_bayes.batch.workers import run_tasks
 from cbp_bayes.core.arrays import Index
 from cbp_bayes.data.surveys.svy_adapter import is_sample
 from cbp_bayes.data.tables.area_codes import as_frame
-from cbp_bayes.errors import InputError, holding_warnings, listing, warn
+from cbp_bayes.errors import (
+    InputError,
+    Notice,
+    collecting_warnings,
+    holding_warnings,
+    pass_on,
+    warn,
+)
 from cbp_bayes.files.columns import tidy
 from cbp_bayes.limits import check_room
+from cbp_bayes.messages import Message, listing
 from cbp_bayes.options.declaration import Call
 from cbp_bayes.randomness import Seed, whole_seed
+from cbp_bayes.record import Record, annotated, record_of
 from cbp_bayes.results.container import Groups, Result, pack
-from cbp_bayes.results.parts.combine import names_for, stack, with_own_attrs
-from cbp_bayes.results.parts.split import about
+from cbp_bayes.results.draws import KEEP_FEWER
+from cbp_bayes.results.parts.combine import combine, names_for
 
 #: What may go wrong with one fit and leave the others sound.
 FAILURES = (InputError, ArithmeticError, MemoryError, RuntimeError, np.linalg.LinAlgError)
@@ -33,12 +41,14 @@ class Outcome:
     """A fit's groups and warnings, or why it failed."""
 
     groups: Groups = field(default_factory=dict)
-    warnings: list[str] = field(default_factory=list)
-    error: str = ""
+    warnings: list[Notice] = field(default_factory=list)
+    error: Message = field(default_factory=Message)
 
     @classmethod
     def failed(cls, error: Exception | str) -> "Outcome":
-        return cls(error=" ".join(str(error).split()) or type(error).__name__)
+        if isinstance(error, InputError) and "\n" not in str(error):
+            return cls(error=error.message)
+        return cls(error=Message.of(" ".join(str(error).split()) or type(error).__name__))
 
 
 def _group_seed(seed: int, texts: Sequence[str]) -> int:
@@ -81,8 +91,8 @@ def _number_rows(outcomes: list[Outcome], sources: list[Index], count: int) -> N
             estimates["row"] = estimates["theta"].dims, np.where(own < 0, -1, row)
 
 
-def _stacked(outcomes: list[Outcome], grouping: Grouping) -> tuple[Groups, list[str]]:
-    """The fitted groups along their dimension, and any warnings about its name."""
+def _stacked(outcomes: list[Outcome], grouping: Grouping) -> Groups:
+    """The fitted groups along their dimension, with their warnings."""
     # A part of the areas' code that also names the groups would stand twice.
     fits = [
         {
@@ -98,21 +108,21 @@ def _stacked(outcomes: list[Outcome], grouping: Grouping) -> tuple[Groups, list[
         for outcome in outcomes
     ]
     taken = {str(name) for fit in fits for group in fit.values() for name in group.variables}
-    dim, columns, notes = names_for(grouping.columns, taken)
+    dim, columns = names_for(grouping.columns, taken)
     labels, parts = grouping.labels[0], {}
     if len(columns) > 1:
         labels = np.array([", ".join(texts) for texts in grouping.texts], dtype=object)
         parts = {name: (dim, v) for name, v in zip(columns, grouping.labels, strict=True)}
     groups = {
-        name: stack([fit.get(name) for fit in fits], dim, labels).assign_coords(parts)
-        for name in next(filter(None, fits))
+        name: group.assign_coords(parts) for name, group in combine(fits, dim, labels).items()
     }
-    own = [fit["estimates"].attrs if fit else None for fit in fits]
-    estimates = with_own_attrs(groups["estimates"], own, dim).assign_attrs(by=dim)
-    estimates["error"] = dim, np.array([outcome.error for outcome in outcomes], dtype=object)
-    if parts:
-        estimates.attrs["by_columns"] = json.dumps(columns)
-    return groups | {"estimates": estimates}, notes
+    estimates = annotated(groups["estimates"], Record(by_columns=columns if parts else None))
+    estimates["error"] = dim, np.array([str(outcome.error) for outcome in outcomes], dtype=object)
+    for name, outcome in zip(replace(grouping, columns=columns).names, outcomes, strict=True):
+        if outcome.error:
+            warn(f"{name} was not fitted: " + outcome.error, "failed")
+        pass_on(*(notice.about(name) for notice in outcome.warnings))
+    return groups | {"estimates": estimates}
 
 
 def fit_groups(
@@ -125,37 +135,27 @@ def fit_groups(
     if plan.keep_draws and not units and plan.engine != "point":
         draws = plan.options.get("draws", 2000)
         if isinstance(draws, int):
-            remedy = "Pass keep_draws=False to keep only the summaries, or lower draws=."
-            check_room(len(table), draws, 16 * draws * len(table), remedy)
-    with holding_warnings() as notes:
+            check_room(len(table), draws, 16 * draws * len(table), KEEP_FEWER)
+    with collecting_warnings() as notices:
         shares = plans_by_group(plan, frame if is_sample(frame) else table, table, grouping)
-    notes = [warn(note) for note in notes]
     items = [(*share, own) for share, own in zip(shares, seeds, strict=True)]
     outcomes = run_tasks(_fit_group, items, "Fitting groups", workers, scheduler, Outcome.failed)
     if all(outcome.error for outcome in outcomes):
         names = ["; ".join(texts) for texts in grouping.texts]
-        raise InputError(
-            f"no group could be fitted ({listing(names)}). {names[0]}: {outcomes[0].error}"
-        )
+        opening = f"no group could be fitted ({listing(names)}). {names[0]}: "
+        raise InputError(opening + outcomes[0].error)
     sources, rows = _sources(plan, grouping, outcomes)
     _number_rows(outcomes, sources, rows)
-    groups, renamed = _stacked(outcomes, grouping)
+    with collecting_warnings() as later:
+        groups = _stacked(outcomes, grouping)
     estimates = groups["estimates"]
-    dim = estimates.attrs["by"]
-    columns = json.loads(estimates.attrs.get("by_columns", json.dumps([dim])))
-    for name, outcome in zip(replace(grouping, columns=columns).names, outcomes, strict=True):
-        if outcome.error:
-            notes.append(warn(f"{name} was not fitted: {outcome.error}", "failed"))
-        notes += [warn(about(name, message)) for message in outcome.warnings]
-    if "seed" in estimates.attrs:
-        estimates["seed"] = dim, seeds
-        estimates.attrs["seed"], call = seed if seed < 2**31 else str(seed), call.seeded(seed)
-    estimates.attrs |= {
-        "rows": int(rows),
-        "code": call.code(),
-        "warnings": "\n".join(renamed + notes),
-    }
-    return groups
+    record = record_of(estimates)
+    if record.seed is not None:
+        estimates["seed"] = record.by, seeds
+        record = replace(record, seed=seed if seed < 2**31 else str(seed))
+        call = call.seeded(seed)
+    record = replace(record, rows=int(rows), code=call.code(), warnings=(*notices, *later))
+    return groups | {"estimates": annotated(estimates, record)}
 
 
 def estimate_by(

@@ -14,8 +14,9 @@ from cbp_bayes.data.tables.area_codes import area_codes
 from cbp_bayes.data.tables.join import join_covariates
 from cbp_bayes.engines.by_name import check_options, options_of, run_engine
 from cbp_bayes.engines.select import select
-from cbp_bayes.errors import InputError, check_choice, listing
+from cbp_bayes.errors import InputError, check_choice
 from cbp_bayes.files.columns import column, keys, tidy
+from cbp_bayes.messages import listing
 from cbp_bayes.options.fitting import CRITERIA, SELECTION
 from cbp_bayes.randomness import Seed
 from cbp_bayes.results.container import Groups, unpack

@@ -148,7 +148,8 @@ def _on_dask(task: Callable, items: Sequence, scheduler: Any) -> Iterator[tuple[
             except Empty:
                 staffed = time.monotonic() if _has_workers(client) else staffed
                 if time.monotonic() - staffed > _NOTICE and not told:
-                    told = bool(warn("the Dask scheduler has no workers. Waiting for one."))
+                    warn("the Dask scheduler has no workers. Waiting for one.")
+                    told = True
                 if time.monotonic() - staffed > _PATIENCE and client is not scheduler:
                     reason = _Lost(f"the Dask scheduler had no workers for {_PATIENCE} seconds.")
                     break

@@ -91,7 +91,7 @@ def _normal(setup: Setup, given: dict[str, Array], rng: np.random.Generator) -> 
 
     mean, scale2 = (prior.regression + prior.suggested)[:, seen], prior.own[:, seen]
     rest, squares = (variance + prior.added + prior.doubt)[:, seen], (y[seen] - mean) ** 2
-    if setup.student:
+    if setup.spec.heavy_tails:
         log_likelihood = _log_student(squares, scale2, rest, given["nu"])
         scale2 = scale2 * given["nu"] / rng.chisquare(given["nu"], scale2.shape)
     else:

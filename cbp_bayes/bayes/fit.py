@@ -1,21 +1,32 @@
-"""From the sampler's draws to the groups of a result."""
+"""The hierarchical model as a `Fit`: sample it, and hand its draws to the pipeline."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
 
-from cbp_bayes.bayes.conditionals import Conditionals
-from cbp_bayes.bayes.effects import Spread
-from cbp_bayes.bayes.setup import Setup
+from cbp_bayes.bayes.conditionals import Conditionals, conditionals
+from cbp_bayes.bayes.sampler import check_convergence, run
+from cbp_bayes.bayes.setup import Choices, Setup, set_up
 from cbp_bayes.core.arrays import Array
 from cbp_bayes.data.areas import AreaData
-from cbp_bayes.models.counts import continuity_parts, continuity_shift, is_count
+from cbp_bayes.limits import check_room
+from cbp_bayes.messages import phrase
+from cbp_bayes.models import description
+from cbp_bayes.models.description import Description, stating
 from cbp_bayes.models.estimates import influence
-from cbp_bayes.models.selection.averaging import averaged
-from cbp_bayes.results import build
-from cbp_bayes.results.quantiles import MEDIAN_NOTE, summarise_posterior, tail_df
+from cbp_bayes.models.protocol import Chains, Draws, Request
+from cbp_bayes.record import Record, merged, to_attrs
+from cbp_bayes.results.build import Estimates, observed_coordinates
+from cbp_bayes.results.draws import Replicates
+from cbp_bayes.results.quantiles import tail_df
 
 #: Variables that the result does not keep, or keeps in another form.
 _LATENT = ("precision", "spatial", "passing", "theta", "sigma2")
+#: A run holds about twenty arrays of doubles by area and draw at its peak.
+_BYTES_PER_DRAW = 160
 
 
 def flat_draws(setup: Setup, posterior: xr.Dataset) -> dict[str, Array]:
@@ -35,19 +46,6 @@ def _widened(given: Conditionals, slope: float) -> Array:
     return mean + (given.theta - mean) * np.sqrt(factor)
 
 
-def theta_draws(
-    areas: AreaData, setup: Setup, given: Conditionals, rng: np.random.Generator
-) -> Array:
-    """Draws as (areas, draws) on the user's scale, allowing for counts as the bootstrap does."""
-    theta = _widened(given, setup.variances.slope).T
-    if setup.pilot and setup.pilot.added:
-        theta += setup.pilot.unforeseen(theta.shape[1], rng)
-    if is_count(areas) and setup.family is None:
-        shift = continuity_shift(areas, given.shrinkage, 1 / (given.variance + given.effect))
-        theta += np.outer(shift, continuity_parts(areas, theta.shape[1], rng))
-    return build.to_user_scale(setup.areas, averaged(areas, theta, rng))
-
-
 def _by_area(setup: Setup, given: Conditionals) -> dict[str, Array]:
     """What the checks need."""
     areas, seen = setup.areas, setup.areas.sampled
@@ -61,45 +59,6 @@ def _by_area(setup: Setup, given: Conditionals) -> dict[str, Array]:
         scores = setup.family.normal_scores(given.regression[seen], given.effect[seen])
         found["residual"][seen] = np.where(np.isnan(found["residual"][seen]), np.nan, scores)
     return found
-
-
-def estimates(
-    setup: Setup, draws: dict[str, Array], given: Conditionals, theta: Array, level: float
-) -> build.Estimates:
-    areas, graph = setup.areas, setup.graph
-    df = tail_df(areas, setup.variances.df) if areas.scale.name == "log" else None
-    # The exponential of a Student-t variable has no mean.
-    by_area, wild = summarise_posterior(theta, level, df, setup.student and df is not None)
-    notes = dict.fromkeys(np.flatnonzero(wild & ~areas.exact).tolist(), MEDIAN_NOTE)
-    for row in np.flatnonzero(graph.islands[setup.area_of]).tolist() if graph else ():
-        notes[row] = "; ".join(filter(None, ("no neighbours", notes.get(row))))
-    scalars = {name: float(values.mean()) for name, values in draws.items() if values.ndim == 1}
-    if setup.variance_data is None:
-        scalars |= setup.variances.scalars
-    attrs = {"method": "hierarchical", "engine": "pymc", "variances": setup.variances.label}
-    attrs |= {"variances_note": setup.variances.note} if setup.variances.note else {}
-    attrs |= {"period_levels": "added"} if setup.pilot and setup.pilot.added else {}
-    if noisy := setup.effects.calibration:
-        attrs["covariate_se"] = ", ".join(areas.coef[at] for at in noisy.noisy)
-    return build.Estimates(
-        by_area | _by_area(setup, given),
-        draws["beta"].mean(axis=0),
-        scalars,
-        attrs | (graph.attrs if graph else {}),
-        setup.warnings,
-        notes=notes,
-    )
-
-
-def posterior_group(
-    areas: AreaData, spread: Spread | None, draws: dict[str, Array], theta: Array, chains: int
-) -> xr.Dataset:
-    kept = {"theta": theta.T} | {n: v for n, v in draws.items() if n not in _LATENT}
-    if "sigma2" in draws:
-        kept["sigma2"] = np.full(theta.T.shape, np.nan)
-        kept["sigma2"][:, areas.sampled] = draws["sigma2"] * ~areas.exact[areas.sampled]
-    kept = {name: values.reshape(chains, -1, *values.shape[1:]) for name, values in kept.items()}
-    return build.posterior_group(areas, kept, **({"gamma": spread.names} if spread else {}))
 
 
 def predictive_groups(setup: Setup, given: Conditionals, chains: int) -> dict[str, xr.Dataset]:
@@ -116,14 +75,138 @@ def predictive_groups(setup: Setup, given: Conditionals, chains: int) -> dict[st
         finite = np.isfinite(jacobian).all()
         log_likelihood = given.log_likelihood + (jacobian if finite else 0)
         new, label = scale.back(given.replicates), "data" if finite else areas.transform
-    dim, coords = build.observed_coordinates(areas)
+    dim, coords = observed_coordinates(areas)
     coords |= {"chain": np.arange(chains), "draw": np.arange(len(new) // chains)}
 
-    def group(values: Array, **attrs: str) -> xr.Dataset:
+    def group(values: Array, scale: str | None = None) -> xr.Dataset:
         y = ("chain", "draw", dim), values.reshape(chains, -1, values.shape[1])
-        return xr.Dataset({"y": y}, coords, attrs)
+        return xr.Dataset({"y": y}, coords, to_attrs(Record(scale=scale)))
 
     return {
         "log_likelihood": group(log_likelihood, scale=label),
         "posterior_predictive": group(new),
     }
+
+
+def _storable(stats: xr.Dataset) -> xr.Dataset:
+    """The sampler's statistics without what netCDF cannot hold."""
+    stats = stats[[name for name, values in stats.items() if values.dtype.kind in "fiub"]]
+    stats.attrs = {k: v for k, v in stats.attrs.items() if type(v) in (str, int, float)}
+    return stats
+
+
+@dataclass(frozen=True)
+class PymcFit:
+    """A sampled posterior."""
+
+    areas: AreaData  # with the user's own covariates: no calibration, and no added levels
+    setup: Setup
+    parameters: dict[str, Array]  # with the chains end to end
+    given: Conditionals
+    sample_stats: xr.Dataset | None
+    settled: dict[str, Any]  # the arguments of `pm.sample`
+    passed: dict[str, Any]  # those that the user gave
+
+    @classmethod
+    def of(
+        cls,
+        areas: AreaData,
+        choices: Choices,
+        settled: dict[str, Any],
+        passed: dict[str, Any],
+        rng: np.random.Generator,
+    ) -> Self:
+        setup = set_up(areas, choices)
+        count = settled["chains"] * settled["draws"]
+        remedy = phrase("Lower {draws=}, or use {cb.bootstrap}.")
+        check_room(len(areas), count, _BYTES_PER_DRAW * len(areas) * count, remedy)
+        from cbp_bayes.bayes.build import build
+
+        trace = run(build(setup, theta=False), settled, rng)
+        parameters = flat_draws(setup, trace["posterior"])
+        given = conditionals(setup, parameters, rng)
+        parameters["beta"] = parameters["beta"][:, : len(areas.coef)]
+        shown = replace(setup.areas, X=areas.X, coef=areas.coef)
+        stats = _storable(trace["sample_stats"]) if "sample_stats" in trace else None
+        return cls(shown, setup, parameters, given, stats, settled, passed)
+
+    def estimates(self) -> Estimates:
+        """All but theta, which is the mean of its draws."""
+        setup = self.setup
+        scalars = {name: float(v.mean()) for name, v in self.parameters.items() if v.ndim == 1}
+        if setup.variance_data is None:
+            scalars |= setup.variances.scalars
+        notes = {}
+        if setup.graph is not None:
+            islands = np.flatnonzero(setup.graph.islands[setup.area_of])
+            notes = dict.fromkeys(islands.tolist(), "no neighbours")
+        beta = self.parameters["beta"].mean(axis=0)
+        return Estimates(_by_area(setup, self.given), beta, scalars, self._record(), notes)
+
+    def _record(self) -> Record:
+        setup = self.setup
+        noisy = None
+        if calibration := setup.effects.calibration:
+            noisy = ", ".join(setup.areas.coef[column] for column in calibration.noisy)
+        record = Record(
+            model_spec=setup.spec,
+            method="hierarchical",
+            variances=setup.variances.label,
+            variances_note=setup.variances.note or None,
+            period_levels="added" if setup.pilot and setup.pilot.added else None,
+            noisy_covariates=noisy,
+            covariate_se=noisy,
+            likelihood=setup.spec.likelihood,
+            effects="student-t" if setup.spec.heavy_tails else "normal",
+            spread=setup.spec.spread,
+            priors=", ".join(setup.priors),
+            chains=self.settled["chains"],
+            sampler=self.settled["nuts_sampler"],
+            sampler_options={
+                k: v for k, v in self.passed.items() if isinstance(v, str | int | float)
+            },
+        )
+        return merged(record, setup.graph.record) if setup.graph else record
+
+    def draws(self, request: Request) -> Draws:
+        setup = self.setup
+        areas = setup.areas
+        by_row = {"theta": _widened(self.given, setup.variances.slope).T}
+        count = by_row["theta"].shape[1]
+        if setup.pilot and setup.pilot.added:
+            by_row["theta"] += setup.pilot.unforeseen(count, request.random.parent)
+        if "sigma2" in self.parameters:
+            by_row["sigma2"] = np.empty((len(areas), count))
+            by_row["sigma2"][areas.sampled] = self.parameters["sigma2"].T
+        kept = {name: values for name, values in self.parameters.items() if name not in _LATENT}
+        df = tail_df(areas, setup.variances.df) if areas.scale.name == "log" else None
+        return Draws(Replicates.whole(by_row, kept), chains=self._chains(), tail_df=df)
+
+    def _chains(self) -> Chains:
+        count = self.settled["chains"]
+        spread = self.setup.effects.spread
+        groups = {} if self.sample_stats is None else {"sample_stats": self.sample_stats}
+        groups |= predictive_groups(self.setup, self.given, count)
+        aloud = self.settled.get("compute_convergence_checks", True)
+        convergence = partial(check_convergence, sample_stats=self.sample_stats, aloud=aloud)
+        return Chains(count, {"gamma": spread.names} if spread else {}, groups, convergence)
+
+
+def describe(record: Record) -> Description:
+    spec = record.spec
+    family = "Rao–Yu model" if spec.temporal else "Fay–Herriot model"
+    if spec.likelihood != "normal":
+        likelihood = "Poisson" if spec.likelihood == "poisson" else spec.likelihood
+        family = f"{likelihood} model with area effects"
+    text = description.shrinkage_model(record, family, "fay")
+    if spec.spatial:
+        text += description.neighbours("bym")
+    if spec.temporal:
+        text += description.periods(record)
+    if spec.heavy_tails:
+        text += stating("The area effects have heavy tails, so unusual areas are shrunk less.")
+    if spec.spread:
+        text += stating(f"The spread of the area effects follows {spec.spread}.")
+    text += description.sizes(spec)
+    run = f"{record.chains} chains of {record.draws or 0:,} draws"
+    return text + stating(f"The posterior was sampled with PyMC, in {run}.")

@@ -22,12 +22,11 @@ class Pilot:
 
     design: Design
     parameters: Parameters
-    warnings: tuple[str, ...]
 
     @classmethod
     def of(cls, areas: AreaData, panel: Panel, variances: Variances, own_beta: bool) -> "Pilot":
         """With `own_beta`, the user's prior fixes the number of coefficients."""
-        design, warnings = Design.of(areas, panel, variances), list[str]()
+        design = Design.of(areas, panel, variances)
         fit = fit_likelihood(design.problem)
         if levelled := design.with_levels(variances, fit.parameters):
             result = "each period was given its own level."
@@ -36,9 +35,9 @@ class Pilot:
             else:
                 design, fit = levelled, fit_likelihood(levelled.problem)
             cause = "the areas rise and fall together in a way that the formula does not allow for"
-            warnings.append(warn(f"{cause}, so {result}", "coverage" if own_beta else "model"))
-        warnings += warn_of_overlap(design, Predictor(design, fit).residual[:, 0])
-        return cls(design, fit.parameters, tuple(warnings))
+            warn(f"{cause}, so {result}", "coverage" if own_beta else "model")
+        warn_of_overlap(design, Predictor(design, fit).residual[:, 0])
+        return cls(design, fit.parameters)
 
     @property
     def added(self) -> int:

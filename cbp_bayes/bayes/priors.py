@@ -84,7 +84,7 @@ def parameters(setup: Setup) -> dict[str, Any]:
         "rho_time": lambda raw: pm.Uniform(raw, setup.series and setup.series.least_rho, 1),
     }
     found |= {name: make(name, defaults[name]) for name in setup.parameters if name in defaults}
-    if setup.student:
+    if setup.spec.heavy_tails:
         mixing = unit_gamma("precision_raw", found["nu"] / 2, "area") / (found["nu"] / 2)
         found["precision"] = pm.Deterministic("precision", mixing, dims="area")
     if setup.series:

@@ -16,8 +16,10 @@ from warnings import catch_warnings, filterwarnings
 import numpy as np
 import xarray as xr
 
-from cbp_bayes.errors import InputError, check_choice, suggestion, warn
+from cbp_bayes.errors import InputError, check_choice, warn
+from cbp_bayes.messages import suggestion
 from cbp_bayes.options.fitting import MODEL, SAMPLER
+from cbp_bayes.record import Record
 from cbp_bayes.results.container import import_arviz, unpack
 
 _SAMPLERS = ("pymc", "nutpie", "numpyro", "blackjax")
@@ -170,8 +172,8 @@ _RHAT, _ESS = 1.01, 400
 
 def check_convergence(
     posterior: xr.Dataset, sample_stats: xr.Dataset | None, aloud: bool = True
-) -> tuple[dict[str, Any], tuple[str, ...]]:
-    """Attributes for the record, and the warning if one is due."""
+) -> Record:
+    """The record of a run's convergence, with a warning if one is due."""
     az = import_arviz()
     columns = [v.transpose("chain", "draw", ...).to_numpy() for v in posterior.data_vars.values()]
     values = np.concatenate([v.reshape(*v.shape[:2], -1) for v in columns], axis=2)
@@ -191,7 +193,6 @@ def check_convergence(
         problems.append(f"R-hat reaches {rhat:.3f}, above {_RHAT}: raise tune= and draws=")
     if not ess >= _ESS:
         problems.append(f"the effective sample size falls to {ess:.0f}, below {_ESS}: raise draws=")
-    attrs = {"divergences": divergences, "max_rhat": rhat, "min_ess": ess}
-    if not (problems and aloud):
-        return attrs, ()
-    return attrs, (warn(f"the sampler's results are in doubt. {'; '.join(problems)}.", "sampler"),)
+    if problems and aloud:
+        warn(f"the sampler's results are in doubt. {'; '.join(problems)}.", "sampler")
+    return Record(divergences=divergences, max_rhat=rhat, min_ess=ess)

@@ -14,11 +14,15 @@ from cbp_bayes.bayes.series import Series
 from cbp_bayes.core.arrays import Array
 from cbp_bayes.core.measurement_error.calibration import calibrate
 from cbp_bayes.core.spatial.icar import Icar
-from cbp_bayes.data.areas import AreaData, check_areas
+from cbp_bayes.data.areas import AreaData
 from cbp_bayes.data.neighbours.graph import Graph, neighbour_graph
 from cbp_bayes.errors import InputError, check_choice, warn
+from cbp_bayes.messages import arg, phrase
+from cbp_bayes.models.fay_herriot.size_model import size_is_predictor
+from cbp_bayes.models.protocol import spec_of
 from cbp_bayes.models.temporal.design import check_panel
 from cbp_bayes.models.variances import Variances, resolve, variance_prior, warn_if_detached
+from cbp_bayes.record import ModelSpec
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,18 @@ class Choices:
     sized: bool | None = None
     spread: str | None = None
     priors: Any = None
+
+    def spec(self, areas: AreaData) -> ModelSpec:
+        """The model that they ask for. Whether it has sizes by default is settled in `set_up`."""
+        spec = spec_of(areas, self.neighbours)
+        return replace(
+            spec,
+            noisy_covariates=areas.covariate_se is not None and bool(areas.covariate_se.any()),
+            heavy_tails=self.effects == "student-t",
+            likelihood=self.likelihood,
+            spread=self.spread or "",
+            size_spread=bool(self.sized),
+        )
 
 
 @dataclass(frozen=True)
@@ -52,7 +68,7 @@ class Setup:
     variances: Variances
     effects: Effects
     scales: Scales
-    student: bool
+    spec: ModelSpec
     priors: dict[str, Any]
     variance_data: VarianceData | None
     family: Family | None
@@ -60,7 +76,6 @@ class Setup:
     icar: Icar | None
     series: Series | None
     pilot: Pilot | None
-    warnings: tuple[str, ...]
 
     @property
     def area_of(self) -> Any:
@@ -72,7 +87,7 @@ class Setup:
         """The names that `priors=` takes."""
         used = {
             ("beta", "tau"): True,
-            ("nu",): self.student,
+            ("nu",): self.spec.heavy_tails,
             ("gamma",): self.effects.spread,
             ("size_power", "size_slope"): self.effects.sizes,
             ("variance_shape", "variance_scale"): self.variance_data,
@@ -82,26 +97,18 @@ class Setup:
         return [name for names, is_used in used.items() if is_used for name in names]
 
 
-def _refuse_clashes(areas: AreaData, choices: Choices, noisy: bool) -> None:
-    panel, counted = areas.panel, choices.likelihood != "normal"
-    likelihood, spread = f'likelihood="{choices.likelihood}"', choices.spread is not None
-    clashes = {
-        ("time=", 'effects="student-t"'): panel and choices.effects != "normal",
-        ("time=", "spread="): panel and spread,
-        ("time=", "covariate_se="): panel and noisy,
-        ("correlated errors (window=, error_correlation=)", likelihood): (
-            panel and panel.correlated and counted
-        ),
-        (likelihood, f'variances="{choices.variances}"'): (
-            counted and choices.variances not in ("auto", "known")
-        ),
-        ("spread=", "sized=True"): spread and choices.sized,
-    }
-    for (first, second), clash in clashes.items():
-        if clash:
-            raise InputError(f"cb.sample cannot combine {first} with {second}. Leave one out.")
-    if panel:
-        check_panel(areas, panel)
+def _check(areas: AreaData, choices: Choices) -> None:
+    check_choice("variances", choices.variances, ("auto", "known", "pool", "shrink"))
+    if choices.likelihood != "normal" and choices.variances not in ("auto", "known"):
+        raise InputError(
+            phrase(
+                "{cb.sample} cannot combine {likelihood} with {variances}. Leave one out.",
+                likelihood=arg("likelihood", choices.likelihood),
+                variances=arg("variances", choices.variances),
+            )
+        )
+    if areas.panel:
+        check_panel(areas, areas.panel)
     if not isinstance(choices.priors, Mapping | None):
         raise InputError("priors must be a dict, as in {'tau': pm.HalfNormal.dist(1)}.")
 
@@ -113,17 +120,17 @@ def _variance_data(areas: AreaData) -> VarianceData:
     return VarianceData(size[noisy], df[noisy], estimate, prior.scale)
 
 
-def _warn_if_linked(areas: AreaData, data: VarianceData) -> tuple[str, ...]:
+def _warn_if_linked(areas: AreaData, data: VarianceData) -> None:
     """The joint model takes an estimate and its error to be independent."""
     link = resolve(areas, "auto").scalars.get("variance_link", 0.0)
     if abs(link) * np.sqrt(np.count_nonzero(data.df) - 1) < 2.5:
-        return ()
+        return
     message = (
         f"the estimates and their standard errors move together (rank correlation {link:.2f}), as "
         'with a skewed outcome. variances="shrink" then trusts the wrong areas, and its intervals '
         "can cover far too little. Leave variances= out."
     )
-    return (warn(message, "coverage"),)
+    warn(message, "coverage")
 
 
 def _normal_form(
@@ -160,17 +167,18 @@ def _is_sized(areas: AreaData, choices: Choices, variances: Variances) -> bool:
 
 def set_up(areas: AreaData, choices: Choices) -> Setup:
     """Check the options of `pymc_model` and `sample`."""
-    check_areas(areas)
-    check_choice("variances", choices.variances, ("auto", "known", "pool", "shrink"))
+    _check(areas, choices)
     se, panel, given = areas.covariate_se, areas.panel, areas
-    _refuse_clashes(areas, choices, se is not None and bool(se.any()))
     calibration = calibrate(areas.X, se) if se is not None and se.any() else None
     areas = replace(areas, X=calibration.X) if calibration else areas
     family = None if choices.likelihood == "normal" else Family.of(areas, choices.likelihood)
     resolved = None if family else _resolved(given, choices.variances)
     areas, variances, scales = _normal_form(areas, family, resolved)
     data = _variance_data(areas) if variances.label == "shrink" else None
-    warnings = _warn_if_linked(given, data) if data else warn_if_detached(variances)
+    if data:
+        _warn_if_linked(given, data)
+    else:
+        warn_if_detached(variances)
 
     series, pilot, graph = None, None, None
     if choices.neighbours is not None:
@@ -181,7 +189,6 @@ def set_up(areas: AreaData, choices: Choices) -> Setup:
         if pilot.added:
             areas, variances, scales = _normal_form(pilot.with_levels(areas), family, resolved)
         scales = over_time(scales, areas, variances.value, series, pilot.parameters)
-        warnings += pilot.warnings
     elif not (graph or family):
         scales = with_pins(scales, areas, variances.value)
     spread = None
@@ -190,12 +197,13 @@ def set_up(areas: AreaData, choices: Choices) -> Setup:
         shown = replace(variances, value=1 / np.asarray(areas.effective_n)) if family else variances
         spread = Spread.of(areas, shown, choices.spread)
     sizes = Sizes.of(areas, variances) if _is_sized(given, choices, variances) else None
+    trend = sizes is not None and size_is_predictor(areas, variances)
     setup = Setup(
         areas=areas,
         variances=variances,
         effects=Effects(areas.X, spread, sizes, calibration),
         scales=scales,
-        student=choices.effects == "student-t",
+        spec=replace(choices.spec(given), size_spread=sizes is not None, size_trend=trend),
         priors=dict(choices.priors or {}),
         variance_data=data,
         family=family,
@@ -203,7 +211,6 @@ def set_up(areas: AreaData, choices: Choices) -> Setup:
         icar=Icar.of(graph.links, graph.component) if graph else None,
         series=series,
         pilot=pilot,
-        warnings=warnings + (graph.warnings if graph else ()),
     )
     for name in setup.priors:
         check_choice("a key of priors", name, setup.parameters)

@@ -16,7 +16,7 @@ from typer.core import TyperCommand
 from cbp_bayes.cli.messages import reporting
 from cbp_bayes.options.command import BARE, ENGINE, SEED, WORKERS, out
 from cbp_bayes.options.declaration import Option
-from cbp_bayes.options.panels import ESTIMATE, FITTING, Flags, Panels, declared
+from cbp_bayes.options.panels import ESTIMATE, FITTING, Flags, Panels, by_name
 from cbp_bayes.version import __version__
 
 
@@ -116,7 +116,7 @@ _DEMO = (
     out("Write the county estimates, as in estimate."),
     Option("table", "PATH", "Only write the county data, to try the other commands on.", Path),
 )
-_INSPECT = (*FITTING["Read the file"], replace(declared(FITTING)["area"], required=False))
+_INSPECT = (*FITTING["Read the file"], replace(by_name(FITTING)["area"], required=False))
 _STUDY = (
     Option("replications", "N", "Data sets in each setting.", int),
     Option("method", "NAME", "Methods in place of the study's own.", repeated=True),

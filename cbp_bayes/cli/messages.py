@@ -15,7 +15,7 @@ from cbp_bayes.options.spelling import as_flags
 
 def say(text: str) -> None:
     """A message on standard error, without any control characters that a file brought."""
-    from cbp_bayes.files.columns import printable
+    from cbp_bayes.messages import printable
 
     print(
         "".join(c if c.isprintable() or c == "\n" else " " for c in printable(text)),
@@ -24,26 +24,12 @@ def say(text: str) -> None:
 
 
 @contextmanager
-def noting_warnings() -> Iterator[list[str]]:
-    """Keep a list of the package's warnings as they are shown."""
-    notes, show = list[str](), warnings.showwarning
-
-    def note(message: Any, category: type[Warning], *more: Any, **named: Any) -> None:
-        if issubclass(category, CbpWarning):
-            notes.append(str(message))
-        show(message, category, *more, **named)
-
-    with warnings.catch_warnings():
-        warnings.showwarning = note
-        yield notes
-
-
-@contextmanager
 def reporting() -> Iterator[None]:
     """Warnings as plain lines, and bad input as exit code 2 with no traceback."""
 
     def show(message: Any, *_: Any, **__: Any) -> None:
-        say(f"warning: {as_flags(str(message))}")
+        text = message.notice.render(command=True) if hasattr(message, "notice") else str(message)
+        say(f"warning: {as_flags(text)}")
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", CbpWarning)

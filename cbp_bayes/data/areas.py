@@ -15,9 +15,9 @@ from cbp_bayes.data.build.from_units import respondent_fields
 from cbp_bayes.data.direct.estimates import Direct
 from cbp_bayes.data.tables.area_codes import as_frame
 from cbp_bayes.data.time.panel import Panel
-from cbp_bayes.errors import InputError
+from cbp_bayes.errors import InputError, Notice, collecting_warnings
 from cbp_bayes.options.data import DESIGN, ERRORS, OUTCOME, PANEL
-from cbp_bayes.options.declaration import Call, checked
+from cbp_bayes.options.declaration import UNBOUND, Call, declared
 
 Bounds = tuple[float | None, float | None]
 
@@ -40,6 +40,7 @@ class AreaData(Direct):
     covariate_se: Array | None = None  # standard errors of X, in its shape
     selection: Any = None  # how `select` chose the terms
     unfit: str = ""  # why only `select` can use these terms
+    notices: tuple[Notice, ...] = ()  # the warnings about the data, for results to record
 
     def __post_init__(self) -> None:
         for value in vars(self).values():
@@ -51,6 +52,11 @@ class AreaData(Direct):
         """The arguments that say what the table's columns are."""
         others = "formula", "frame", "units", "transform", "domain", "candidates"
         return self.call.literals(*others) if self.call else {}
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The text of each warning about the data."""
+        return tuple(map(str, self.notices))
 
     def __len__(self) -> int:
         return len(self.area)
@@ -65,6 +71,7 @@ class AreaData(Direct):
         )
 
     @classmethod
+    @declared(*OUTCOME, *ERRORS, *PANEL)
     def from_frame(
         cls,
         formula: str,
@@ -97,6 +104,7 @@ class AreaData(Direct):
         window: float | None = None,
         error_correlation: Any = None,
         candidates: bool = False,
+        call: Call = UNBOUND,
     ) -> "AreaData":
         """Take one row for each area from a pandas or Polars frame.
 
@@ -142,12 +150,13 @@ class AreaData(Direct):
             candidates: The terms are candidates for `select`, so they may be collinear or outnumber
                 the areas however few they are.
         """
-        given = dict(locals())
-        call = checked(cls.from_frame, given, OUTCOME, ERRORS, PANEL)
         call = call if moe is None else call.using(moe_level=moe_level)
-        return cls(**table_fields(as_frame(frame), given), call=call)
+        with collecting_warnings() as notices:
+            fields = table_fields(as_frame(frame), call.given)
+        return cls(**fields, notices=tuple(notices), call=call)
 
     @classmethod
+    @declared(*OUTCOME, *ERRORS)
     def from_arrays(
         cls,
         y: ArrayLike,
@@ -164,17 +173,19 @@ class AreaData(Direct):
         zero_variance: str | None = None,
         missing_error: str | None = None,
         candidates: bool = False,
+        call: Call = UNBOUND,
     ) -> "AreaData":
         """Take arrays with one entry for each area, matched by position.
 
         `X` is used as given, with no intercept added; `None` is an intercept alone. One number
         may stand for all of `se`, `var`, `n` or `df`. The rest is as in `from_frame`.
         """
-        given = dict(locals())
-        checked(cls.from_arrays, given, OUTCOME, ERRORS)
-        return cls(**array_fields(given), call=None)
+        with collecting_warnings() as notices:
+            fields = array_fields(call.given)
+        return cls(**fields, notices=tuple(notices), call=None)
 
     @classmethod
+    @declared(*OUTCOME, *DESIGN, *PANEL)
     def from_units(
         cls,
         formula: str,
@@ -207,6 +218,7 @@ class AreaData(Direct):
         window: float | None = None,
         error_correlation: Any = None,
         candidates: bool = False,
+        call: Call = UNBOUND,
     ) -> "AreaData":
         """Compute the direct estimates, their variances and sample sizes from respondent rows.
 
@@ -241,9 +253,9 @@ class AreaData(Direct):
             percent: The outcome is a percentage. A 0/1 outcome is reported as one.
             time: Column of `units` with periods. `population` may have it too.
         """
-        given = dict(locals())
-        call = checked(cls.from_units, given, OUTCOME, DESIGN, PANEL)
-        return cls(**respondent_fields(given), call=call)
+        with collecting_warnings() as notices:
+            fields = respondent_fields(call.given)
+        return cls(**fields, notices=tuple(notices), call=call)
 
 
 def check_areas(areas: Any) -> None:

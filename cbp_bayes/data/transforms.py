@@ -1,6 +1,6 @@
 """Scales on which the model can be fitted, the outcome's range, and the way back."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -9,6 +9,7 @@ from scipy.special import expit, logit
 
 from cbp_bayes.core.arrays import Array
 from cbp_bayes.errors import InputError
+from cbp_bayes.record import Record
 
 _NODES = np.linspace(-7, 7, 113)
 _WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
@@ -70,11 +71,11 @@ class Transform:
         return max(lows), min(highs)
 
     @property
-    def attrs(self) -> dict[str, Any]:
+    def record(self) -> Record:
         """What a result records, so that `scale_of` finds this scale again."""
-        ends = zip(("lower_bound", "upper_bound"), self.limits, strict=True)
-        given = {name: float(end) for name, end in ends if np.isfinite(end)}
-        return {"transform": self.name} | ({"percent": 1} if self.percent else {}) | given
+        low, high = (float(end) if np.isfinite(end) else None for end in self.limits)
+        percent = 1 if self.percent else None
+        return Record(transform=self.name, percent=percent, lower_bound=low, upper_bound=high)
 
     def share(self, y: Array) -> Array:
         """A value on the user's scale as a proportion."""
@@ -142,7 +143,7 @@ def make_scale(name: str | None, percent: bool = False, bounds: Any = None) -> T
     return scale
 
 
-def scale_of(attrs: Mapping[str, Any]) -> Transform:
-    """The scale of a result with these attributes."""
-    bounds = attrs.get("lower_bound"), attrs.get("upper_bound")
-    return make_scale(attrs.get("transform"), attrs.get("percent", False), bounds)
+def scale_of(record: Record) -> Transform:
+    """The scale of a result."""
+    bounds = record.lower_bound, record.upper_bound
+    return make_scale(record.transform, bool(record.percent), bounds)

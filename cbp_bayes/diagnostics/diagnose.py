@@ -12,7 +12,8 @@ from cbp_bayes.data.neighbours.graph import neighbour_graph
 from cbp_bayes.data.time.periods import period_names
 from cbp_bayes.diagnostics.findings import Finding, findings_of, gains
 from cbp_bayes.errors import InputError
-from cbp_bayes.options.spelling import worded
+from cbp_bayes.options.spelling import as_flags
+from cbp_bayes.record import record_of
 from cbp_bayes.results.container import Result, estimates_of
 from cbp_bayes.results.labels import by_area
 from cbp_bayes.results.parts.split import is_panel, parts_of
@@ -55,7 +56,9 @@ def _check(estimates: xr.Dataset, links: Any, level: float) -> tuple[pd.DataFram
         gain=gains(estimates),
     )
     findings = pd.DataFrame(findings_of(estimates, links, level), columns=Finding._fields)
-    findings["advice"] = [worded(text, estimates.attrs) for text in findings["advice"]]
+    findings["advice"] = [
+        as_flags(text) if record_of(estimates).command else text for text in findings["advice"]
+    ]
     return findings.set_index("check"), table[["direct", "theta", "residual", "leverage", "gain"]]
 
 

@@ -1,6 +1,5 @@
 """Each check of one fit, in words, with advice that suits the data and the model."""
 
-import json
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,7 +11,9 @@ from cbp_bayes.core.spatial.moran import moran_test
 from cbp_bayes.data.transforms import scale_of
 from cbp_bayes.diagnostics import statistics
 from cbp_bayes.diagnostics.residuals import Evidence, Residuals
-from cbp_bayes.errors import counted
+from cbp_bayes.engines.table import methods, model_of
+from cbp_bayes.messages import counted
+from cbp_bayes.record import ModelSpec, Record, record_of
 from cbp_bayes.results.labels import by_area, names_of
 
 FINE = "No change is needed."
@@ -36,8 +37,8 @@ def gains(estimates: xr.Dataset) -> pd.Series:
     error = table["direct_se"]
     if "model_se" in table:
         with np.errstate(divide="ignore", invalid="ignore"):
-            modelled = table["model_se"] / scale_of(estimates.attrs).slope(table["theta"])
-        trusted = estimates.attrs.get("variances") == "known" and "events" not in table
+            modelled = table["model_se"] / scale_of(record_of(estimates)).slope(table["theta"])
+        trusted = record_of(estimates).variances == "known" and "events" not in table
         error = error.where(error > 0, modelled) if trusted else modelled
     rmse = table["rmse"] if "rmse" in table else pd.Series(np.nan, table.index)
     return (error / rmse).where(table["sampled"] & (error > 0) & (rmse > 0))
@@ -47,15 +48,19 @@ def _p(p: float) -> str:
     return "p < 0.001" if p < 0.001 else f"p = {p:.3f}" if p < 0.1 else f"p = {p:.2f}"
 
 
-def _plain_model(attrs: dict[str, Any]) -> bool:
-    """Whether the effects are independent, so that every engine and interval is open."""
-    special = attrs.keys() & {"neighbour_pairs", "time", "design", "noisy_covariates"}
-    return not special and attrs.get("likelihood", "normal") == "normal"
+def _plain_model(spec: ModelSpec) -> bool:
+    """Whether only the effects' distribution is special, so that any engine could fit the data."""
+    return spec.features.keys() <= {"heavy_tails", "spread", "size_spread", "size_trend"}
+
+
+def _could_use_fab(record: Record) -> bool:
+    """Whether `bootstrap` has those intervals for this method, or for its own default."""
+    own_method = record.method in methods()
+    return _plain_model(record.spec) and (not own_method or "fab" in model_of(record).intervals)
 
 
 def _could_take_logs(evidence: Evidence) -> bool:
-    attrs = evidence.estimates.attrs
-    untransformed = attrs.get("transform", "none") == "none" and "design" not in attrs
+    untransformed = evidence.scale.name == "none" and not evidence.record.spec.unit_level
     return untransformed and evidence.counts is None and evidence.table["direct"].min() > 0
 
 
@@ -99,7 +104,7 @@ def outliers(evidence: Evidence, fit: Residuals, level: float) -> Finding:
     advice = "Check their data, and look for a covariate that sets them apart."
     if _could_take_logs(evidence) and (fit.gap[p < level] > 0).all():
         advice += ' All lie above it, so try transform="log".'
-    if _plain_model(evidence.estimates.attrs) and evidence.estimates.attrs.get("interval") != "fab":
+    if _could_use_fab(evidence.record) and evidence.record.interval != "fab":
         advice += ' The intervals of interval="fab" hold for such areas too.'
     text = f"Far from the regression: {counted(names)}."
     return Finding("outliers", score.max(), p.min(), True, text, advice)
@@ -117,7 +122,7 @@ def leverage(estimates: xr.Dataset) -> Finding:
 
 def _size_term(evidence: Evidence) -> str:
     """A covariate for the areas' size. Never their standard errors, which may be estimates."""
-    columns = json.loads(evidence.estimates.attrs.get("columns", "{}"))
+    columns = evidence.record.columns or {}
     name = columns.get("n") or columns.get("exposure")
     sampled = bool(evidence.estimates["sampled"].all())
     if isinstance(name, str) and sampled:
@@ -126,20 +131,22 @@ def _size_term(evidence: Evidence) -> str:
 
 
 def _trend_advice(evidence: Evidence, name: str, t: float) -> str:
-    attrs = evidence.estimates.attrs
-    others = _plain_model(attrs) and attrs.get("engine") != "quadrature"
+    record = evidence.record
+    # Without sample sizes `integrate` holds its trend at 0, and would change nothing.
+    has_sizes = evidence.column("effective_n", "n", "exposure") is not None
+    others = has_sizes and _plain_model(record.spec) and not record.spec.size_trend
     if name == "mean":
         advice = f"Add {_size_term(evidence)} to the formula"
         advice += ", or use cb.integrate, which allows for size." if others else "."
-    elif attrs.get("interval") == "fab":
+    elif record.interval == "fab":
         advice = "The intervals in use hold all the same."
     else:
         advice = "Intervals may cover small and large areas unevenly."
-        if _plain_model(attrs):
+        if _could_use_fab(record):
             advice += ' Use interval="fab", which holds for each area.'
         else:
             advice += " Look for a covariate that explains the wider spread."
-    if t > 0 and attrs.get("variances") == "known" and _could_take_logs(evidence):
+    if t > 0 and record.variances == "known" and _could_take_logs(evidence):
         advice += ' If the errors grow with the values, use transform="log" first.'
     return advice
 

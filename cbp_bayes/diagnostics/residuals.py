@@ -16,7 +16,8 @@ from scipy import linalg, special
 from scipy.optimize import minimize_scalar
 
 from cbp_bayes.core.arrays import Array, Mask
-from cbp_bayes.data.transforms import SHARES, scale_of
+from cbp_bayes.data.transforms import SHARES, Transform, scale_of
+from cbp_bayes.record import Record, record_of
 from cbp_bayes.results.labels import by_area
 
 #: For counts: the link, its inverse, and the inverse's slope as a function of the mean.
@@ -138,6 +139,14 @@ class Evidence:
         used = (table["residual"].notna() & (table["model_se"] > 0)).to_numpy()
         return cls(estimates, used, table[used])
 
+    @cached_property
+    def record(self) -> Record:
+        return record_of(self.estimates)
+
+    @property
+    def scale(self) -> Transform:
+        return scale_of(self.record)
+
     def column(self, *names: str) -> Array | None:
         """The first of these that every area has."""
         found = (self.table[name].to_numpy(dtype=float) for name in names if name in self.table)
@@ -145,11 +154,11 @@ class Evidence:
 
     def on_model_scale(self, name: str) -> Array:
         with np.errstate(divide="ignore", invalid="ignore"):
-            return scale_of(self.estimates.attrs).forward(self.table[name].to_numpy())
+            return self.scale.forward(self.table[name].to_numpy())
 
     @property
     def spatial(self) -> bool:
-        return "neighbour_pairs" in self.estimates.attrs
+        return self.record.spec.spatial
 
     @property
     def variance(self) -> Array:
@@ -160,7 +169,7 @@ class Evidence:
         """What the model saw. For respondent rows, that is adjusted for their covariates."""
         if "adjusted" in self.table:
             return self.on_model_scale("adjusted")
-        if self.estimates.attrs.get("design") == "fixed":
+        if self.record.design == "fixed":
             sd = np.sqrt(self.variance + float(self.estimates["tau"]) ** 2)
             return self.on_model_scale("synthetic") + sd * self.table["residual"].to_numpy()
         return self.on_model_scale("direct")
@@ -168,14 +177,14 @@ class Evidence:
     @cached_property
     def counts(self) -> Counts | None:
         """The counts, if the variances follow from the rates and the sample sizes."""
-        attrs, scale = self.estimates.attrs, scale_of(self.estimates.attrs)
+        scale = self.scale
         size = self.column("exposure", "effective_n", "n")
         if "events" in self.table and size is not None:
             return Counts(self.table["events"].to_numpy() / size, size, "exposure" in self.table)
         rate = scale.share(self.table["direct"].to_numpy())
-        if attrs.get("likelihood") == "binomial" and size is not None:
+        if self.record.spec.likelihood == "binomial" and size is not None:
             return Counts(rate, size, False)
-        if scale.name not in SHARES or attrs.get("variances") != "known":
+        if scale.name not in SHARES or self.record.variances != "known":
             return None
         implied = (0.25 if scale.name == "arcsine" else 1 / (rate * (1 - rate))) / self.variance
         whole = np.allclose(implied, implied.round(), 1e-9, 0)
@@ -184,11 +193,9 @@ class Evidence:
 
     def marginal(self) -> Residuals:
         """The gaps from the regression."""
-        attrs, variance, centre = (
-            self.estimates.attrs,
-            self.variance,
-            self.on_model_scale("synthetic"),
-        )
+        spec = self.record.spec
+        variance = self.variance
+        centre = self.on_model_scale("synthetic")
         if "X" in self.estimates:
             X = self.estimates["X"].transpose("area", ...).to_numpy()[self.used]
             X = X[:, np.isfinite(X).all(axis=0)]
@@ -199,17 +206,17 @@ class Evidence:
             gap = self.y - centre
             if self.spatial and counts is None:
                 effect = (gap / self.table["residual"].to_numpy()) ** 2 - variance
-            elif not self.spatial and "time" not in attrs:
+            elif not self.spatial and not spec.temporal:
                 own = variance * (1 / self.table["shrinkage"].to_numpy() - 1)
-                if "noisy_covariates" in attrs:  # their errors count with the sampling errors
+                if spec.noisy_covariates:  # their errors count with the sampling errors
                     variance = variance + np.fmax(own - own.min(), 0)
-                elif attrs.get("spread") or attrs.get("engine") == "quadrature":
+                elif spec.spread or spec.size_spread:
                     effect = own
         fit = Residuals(centre, gap, variance, _shape(effect), X)
         if counts is None:
             return fit.refitted()
         # The arcsine and the root are chosen for their variance, and stand in for the usual link.
-        links = {"log" if counts.poisson else "logit"} | {str(attrs.get("transform"))} & {
+        links = {"log" if counts.poisson else "logit"} | {self.scale.name} & {
             "arcsine",
             "sqrt",
         }
@@ -220,10 +227,10 @@ class Evidence:
 
         Those from the regression are alike in neighbours, which would pass for a trend.
         """
-        counts, attrs = self.counts, self.estimates.attrs
-        if not self.spatial or (counts and attrs.get("likelihood", "normal") == "normal"):
+        counts = self.counts
+        if not self.spatial or (counts and self.record.spec.likelihood == "normal"):
             return marginal
-        B, scale = np.maximum(self.table["shrinkage"].to_numpy(), 1e-6), scale_of(attrs)
+        B, scale = np.maximum(self.table["shrinkage"].to_numpy(), 1e-6), self.scale
         if counts:
             theta, direct = self.table["theta"].to_numpy(), self.table["direct"].to_numpy()
             unit = counts.rate.sum() / direct.sum()

@@ -7,7 +7,6 @@ from scipy import special, stats
 
 from cbp_bayes.core.arrays import Array, Index
 from cbp_bayes.core.fay_herriot.variance_smoothing import fit_prior
-from cbp_bayes.data.transforms import scale_of
 from cbp_bayes.diagnostics.residuals import LINKS, Counts, Evidence, Residuals
 
 UNTESTED = (np.nan, np.nan)
@@ -33,13 +32,14 @@ def noise_measures(evidence: Evidence) -> list[Array]:
     An estimated standard error moves with that error, so the sample size stands in for it. Under a
     transform either the error or its transform may be the fixed one, and both are given.
     """
-    attrs, table = evidence.estimates.attrs, evidence.table
+    record = evidence.record
+    table = evidence.table
     if evidence.counts is not None:
         return [-np.log(evidence.counts.size)]
     size = evidence.column("effective_n", "n")
-    if size is not None and size.min() > 0 and attrs.get("variances") != "known":
+    if size is not None and size.min() > 0 and record.variances != "known":
         return [-np.log(size)]
-    if attrs.get("transform", "none") == "none" or not (table["direct_se"] > 0).all():
+    if evidence.scale.name == "none" or not (table["direct_se"] > 0).all():
         return [np.log(evidence.variance)]
     return [np.log(evidence.variance), 2 * np.log(table["direct_se"].to_numpy())]
 
@@ -54,12 +54,13 @@ def mean_trend(fit: Residuals, noise: Array) -> tuple[float, float]:
 
 def _unsure_variances(evidence: Evidence) -> tuple[Array, Array] | None:
     """If they are estimates, the scale and degrees of freedom of each variance's posterior."""
-    attrs, table = evidence.estimates.attrs, evidence.table
+    record = evidence.record
+    table = evidence.table
     size, df = evidence.column("effective_n", "n"), evidence.column("df")
-    if size is None or df is None or attrs.get("variances") in ("known", "pooled", "pool"):
+    if size is None or df is None or record.variances in ("known", "pooled", "pool"):
         return None
     with np.errstate(divide="ignore", invalid="ignore"):
-        unit = size * (table["direct_se"] * scale_of(attrs).slope(table["direct"])).to_numpy() ** 2
+        unit = size * (table["direct_se"] * evidence.scale.slope(table["direct"])).to_numpy() ** 2
     # Variances on a degree of freedom or two, as in small clusters, say too little to be fitted.
     usable = np.isfinite(unit) & (unit > 0) & (df > 0)
     if usable.sum() < 2 or np.median(df) < 3:
@@ -108,7 +109,7 @@ def curvature(fit: Residuals) -> tuple[float, float]:
 
 def disagreement(evidence: Evidence) -> tuple[float, float]:
     """Brown, Chambers, Heady and Heasman's Wald test, which only a gross misfit fails."""
-    table, scale = evidence.table, scale_of(evidence.estimates.attrs)
+    table, scale = evidence.table, evidence.scale
     with np.errstate(divide="ignore", invalid="ignore"):
         error = np.asarray(table.get("rmse", 0.0)) * scale.slope(table["theta"].to_numpy())
         squares = (evidence.y - evidence.on_model_scale("theta")) ** 2 / (

@@ -1,35 +1,20 @@
 """`bootstrap`."""
 
-from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from cbp_bayes.data.areas import AreaData
-from cbp_bayes.errors import InputError, listing, warn
-from cbp_bayes.models.drawing import draw_areas
-from cbp_bayes.models.estimates import describe
-from cbp_bayes.models.frequentist import BOUNDS
-from cbp_bayes.models.protocol import Settings, Support
-from cbp_bayes.models.registry import choose, fit_model
-from cbp_bayes.models.variances import warn_if_detached
-from cbp_bayes.options.declaration import checked
+from cbp_bayes.engines.pipeline import finish
+from cbp_bayes.engines.table import choose, choose_interval
+from cbp_bayes.models.protocol import Request, Settings, spec_of
+from cbp_bayes.options.declaration import UNBOUND, Call, declared
 from cbp_bayes.options.fitting import METHOD, MODEL
-from cbp_bayes.progress import progress
 from cbp_bayes.randomness import Seed, Streams, generator
-from cbp_bayes.results.container import Result
-from cbp_bayes.results.draws import assemble, check_draws, check_memory
+from cbp_bayes.results.container import Result, pack
+from cbp_bayes.results.draws import check_memory, kept_arrays
 
 
-def _interval(support: Support, wanted: str) -> str:
-    if wanted == "auto" or support.intervals == ("direct",):
-        return support.intervals[0]
-    if wanted not in support.intervals:
-        named = " and ".join(f"{name}=" for name in support.needs) or "this method"
-        raise InputError(
-            f'interval="{wanted}" has no form with {named}. Use {listing(support.intervals)}.'
-        )
-    return wanted
-
-
+@declared(METHOD, *MODEL)
 def bootstrap(
     areas: AreaData,
     *,
@@ -42,6 +27,7 @@ def bootstrap(
     ci_prob: float = 0.95,
     keep_draws: bool = True,
     rng: Seed = None,
+    call: Call = UNBOUND,
 ) -> Result:
     """Estimate every area, with an interval and draws. The estimates are those of `fit`.
 
@@ -66,33 +52,12 @@ def bootstrap(
         The groups `estimates`, `posterior`, `observed_data` and `constant_data`, in the
         container that `pm.sample` returns on the installed stack.
     """
-    call = checked(bootstrap, locals(), [METHOD], MODEL)
-    settings = Settings(method, variances, neighbours, guard)
-    kind = choose(areas, settings)
-    interval, warnings = _interval(kind.support, interval), check_draws(draws, ci_prob)
-    known = areas.effective_n is None or (isinstance(variances, str) and variances == "known")
-    check_memory(areas, draws, keep_draws * (2 - known) + kind.support.arrays)
-    parent, seed = generator(rng)
-
-    with progress("Resampling", total=2) as advance:
-        model = fit_model(kind, areas, settings)
-        named = call if interval == "direct" else call.using(interval=interval)
-        point = replace(describe(model), call=named.seeded(seed))
-        drawn = "sized" if (interval, model.variances.label) == ("fab", "blend") else interval
-        summaries, posterior = draw_areas(
-            model, point, drawn, draws, ci_prob, keep_draws, Streams(parent), advance
-        )
-        if interval in BOUNDS:
-            summaries = BOUNDS[interval](model, summaries, ci_prob)
-    if interval == "naive" and point.scalars.get("tau") == 0:
-        warnings += (
-            warn(
-                "tau is 0, so the naive intervals have no width. Leave interval= out.", "coverage"
-            ),
-        )
+    spec = spec_of(areas, neighbours)
+    model = choose("bootstrap", spec, method)
+    interval = choose_interval(model, spec, interval)
     if interval != "direct":
-        warnings += warn_if_detached(model.variances)
-    attrs = {"interval": interval, "ci_prob": float(ci_prob), "draws": int(draws), "seed": seed}
-    if interval == "sized" and model.variances.detached is not None:
-        attrs["variances_note"] = model.variances.note
-    return assemble(areas, point, summaries, posterior, warnings, **attrs)
+        call = call.using(interval=interval)
+    check_memory(areas, draws, kept_arrays(areas, variances, keep_draws) + model.arrays)
+    request = Request("bootstrap", interval, draws, ci_prob, keep_draws, Streams(*generator(rng)))
+    settings = Settings(method, variances, neighbours, guard)
+    return pack(finish(partial(model.fit, areas, settings), spec, call, request))

@@ -8,7 +8,8 @@ from cbp_bayes.engines.bootstrap import bootstrap
 from cbp_bayes.engines.fit import fit
 from cbp_bayes.engines.integrate import integrate
 from cbp_bayes.engines.sample import sample
-from cbp_bayes.errors import InputError, check_choice, suggestion
+from cbp_bayes.errors import InputError, check_choice
+from cbp_bayes.messages import suggestion
 from cbp_bayes.options.fitting import SAMPLER
 from cbp_bayes.randomness import Seed
 from cbp_bayes.results.container import Result

@@ -1,6 +1,6 @@
 """`fit` and `sure`."""
 
-from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,19 +10,20 @@ from numpy.typing import ArrayLike
 from cbp_bayes.core.cbp.oracle import fit_oracle
 from cbp_bayes.data.areas import AreaData, check_areas
 from cbp_bayes.data.tables.align import numbers_by_area
+from cbp_bayes.engines.pipeline import finish
+from cbp_bayes.engines.table import choose
 from cbp_bayes.errors import InputError
 from cbp_bayes.files.columns import column
-from cbp_bayes.models.estimates import describe
+from cbp_bayes.models.area_fit import AreaFit
 from cbp_bayes.models.fay_herriot.model import Independent, pose
 from cbp_bayes.models.fay_herriot.noisy_covariates import noisy_surface
-from cbp_bayes.models.protocol import Settings
-from cbp_bayes.models.registry import choose, fit_model, refuse_structure
+from cbp_bayes.models.protocol import Settings, spec_of
 from cbp_bayes.models.variances import resolve
-from cbp_bayes.options.declaration import checked
+from cbp_bayes.options.declaration import UNBOUND, Call, declared
 from cbp_bayes.options.fitting import METHOD, MODEL
-from cbp_bayes.results.build import estimates_group
 
 
+@declared(METHOD, *MODEL)
 def fit(
     areas: AreaData,
     *,
@@ -30,6 +31,7 @@ def fit(
     variances: Any = "auto",
     neighbours: Any = None,
     guard: bool = True,
+    call: Call = UNBOUND,
 ) -> xr.Dataset:
     """Estimate every area, without intervals.
 
@@ -51,10 +53,10 @@ def fit(
     Returns:
         The `estimates` Dataset. The REML, ML, moment and adjusted EBLUPs carry an analytic `rmse`.
     """
-    call = checked(fit, locals(), [METHOD], MODEL)
+    spec = spec_of(areas, neighbours)
+    model = choose("fit", spec, method)
     settings = Settings(method, variances, neighbours, guard)
-    model = fit_model(choose(areas, settings), areas, settings)
-    return estimates_group(areas, replace(describe(model), call=call))
+    return finish(partial(model.fit, areas, settings), spec, call)["estimates"]
 
 
 def sure(
@@ -82,7 +84,7 @@ def sure(
         raise InputError(
             f"tau must be finite and 0 or more; got {taus.values.min()} to {taus.values.max()}."
         )
-    refuse_structure(areas, "cb.sure", allowed=("covariate_se",))
+    choose("sure", spec_of(areas))
     variance, at = (
         resolve(areas, variances).value,
         (shares.values.ravel(), taus.values.ravel() ** 2),
@@ -132,7 +134,7 @@ def oracle(areas: AreaData, truth: Any, *, variances: Any = "auto") -> xr.Datase
     Returns:
         The `estimates` Dataset, with the sampled areas' summed squared error as `loss`.
     """
-    refuse_structure(areas, "cb.oracle")
+    choose("oracle", spec_of(areas))
     if areas.transform != "none":
         raise InputError(
             "the oracle needs data with no transform. Transform y and the truth first."
@@ -143,5 +145,5 @@ def oracle(areas: AreaData, truth: Any, *, variances: Any = "auto") -> xr.Datase
     resolved = resolve(areas, variances)
     problem = pose(areas, resolved.value)
     model = Independent(areas, "oracle", resolved, problem, fit_oracle(problem, true))
-    estimates = estimates_group(areas, describe(model))
+    estimates = finish(lambda: AreaFit(areas, model), spec_of(areas), None)["estimates"]
     return estimates.assign(loss=np.sum((estimates["theta"].to_numpy()[areas.sampled] - true) ** 2))

@@ -1,6 +1,7 @@
 """`fit_general`."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,8 @@ from cbp_bayes.core.cbp import general
 from cbp_bayes.core.cbp.compression import rough_fit, stable_basis
 from cbp_bayes.core.cbp.fit import tau2_ceiling
 from cbp_bayes.data.areas import AreaData
-from cbp_bayes.errors import InputError, check_choice, warn
-from cbp_bayes.results.build import stamp
+from cbp_bayes.errors import InputError, check_choice, collecting_warnings, warn
+from cbp_bayes.record import STAMP, to_attrs
 
 _ALPHA = {"cbp": None, "obp": 0.0, "eblup-reml": 1.0}
 
@@ -97,9 +98,9 @@ def fit_general(
     """
     check_choice("method", method, _ALPHA)
     count = len(np.atleast_1d(y))
-    if count > limits.SPATIAL_AREAS:
+    if count > limits.DENSE_AREAS:
         raise InputError(
-            f"fit_general takes at most {limits.SPATIAL_AREAS:,} observations; got {count:,}. "
+            f"fit_general takes at most {limits.DENSE_AREAS:,} observations; got {count:,}. "
             "Use cb.fit if the effects and errors are independent."
         )
     noise = _covariance("Sigma", Sigma, count, definite=True)
@@ -122,16 +123,15 @@ def fit_general(
         top = np.log1p(tau2_ceiling(areas.y, basis, areas.variance, method) / floor)
         return np.sqrt(floor * np.expm1(top * u) / (np.sum(loads * (loads @ shape)) / count or 1))
 
-    warnings, by_reml = "", method == "eblup-reml"
-    if lam is None and not by_reml and np.abs(mixed - natural).max() > 1e-9 * np.abs(natural).max():
-        by_reml, warnings = (
-            True,
+    by_reml = method == "eblup-reml"
+    unnatural = np.abs(mixed - natural).max() > 1e-9 * np.abs(natural).max()
+    with collecting_warnings() as notices:
+        if lam is None and not by_reml and unnatural:
+            by_reml = True
             warn(
-                "R is not Z'A, so the risk estimate cannot choose the parameters of G, "
-                "and REML chose "
-                "them. Pass lam= to set them yourself."
-            ),
-        )
+                "R is not Z'A, so the risk estimate cannot choose the parameters of G, and REML "
+                "chose them. Pass lam= to set them yourself."
+            )
     if lam is None:
         place = _range(bounds) if callable(G) or bounds is not None else to_tau
 
@@ -157,4 +157,5 @@ def fit_general(
         "sure": found.sure,
     } | ({} if callable(G) else {"tau": values[0]})
     coords = {dim: np.arange(targets.shape[1]), "coef": np.array(areas.coef, dtype=object)}
-    return xr.Dataset(variables, coords, stamp(method=method, warnings=warnings))
+    record = replace(STAMP, method=method, warnings=tuple(notices))
+    return xr.Dataset(variables, coords, to_attrs(record))

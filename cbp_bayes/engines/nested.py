@@ -1,91 +1,25 @@
-"""`fit_nested`, and the Laird-Louis bootstrap for the nested-error model."""
+"""`fit_nested`."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from cbp_bayes.core import nested_error
-from cbp_bayes.core.arrays import Array
-from cbp_bayes.core.optimise import Effort
 from cbp_bayes.data.areas import Bounds
 from cbp_bayes.data.surveys.svy_adapter import is_sample
-from cbp_bayes.data.surveys.units import POPULATION, Units, in_percent, match_units
-from cbp_bayes.data.tables.align import numbers_by_area
+from cbp_bayes.data.surveys.units import in_percent, match_units
 from cbp_bayes.data.transforms import make_scale
-from cbp_bayes.errors import InputError, check_choice, counted, listing, warn
-from cbp_bayes.files.columns import column
-from cbp_bayes.models.estimates import describe
-from cbp_bayes.models.guard import guarded
-from cbp_bayes.models.nested_error.model import UnitFit, eblup_estimates, fit_means, fit_units
-from cbp_bayes.models.protocol import Fitted
+from cbp_bayes.engines.pipeline import finish
+from cbp_bayes.engines.table import choose
+from cbp_bayes.errors import InputError, check_choice
+from cbp_bayes.messages import listing
+from cbp_bayes.models.nested_error.model import fit_units
+from cbp_bayes.models.protocol import Fit, Request, Settings
 from cbp_bayes.options.data import DESIGN, OUTCOME
-from cbp_bayes.options.declaration import Call, checked
-from cbp_bayes.options.fitting import MODEL
+from cbp_bayes.options.declaration import UNBOUND, Call, declared
+from cbp_bayes.options.fitting import GUARD
 from cbp_bayes.randomness import Seed, Streams, generator
-from cbp_bayes.results.build import estimates_group
-from cbp_bayes.results.container import Result, estimates_of
-from cbp_bayes.results.draws import Replicates, assemble, check_draws, check_memory, collect
-
-METHODS = ("cbp", "cbp-plugin", "cbp-multitau", "obp", "eblup-reml")
-_EFFORT = Effort(step=0.3, cells=16, tolerance=0.04)
-
-
-def _refits(fit: UnitFit, draws: int, rng: np.random.Generator) -> tuple[Array, Array, Array]:
-    """REML's tau^2, unit variance and change in beta, simulated at the adjusted tau."""
-    tau2 = max(fit.tau2, nested_error.reml(fit.stats, _EFFORT, adjusted=True)[0][0])
-    tau2s, sigma2, change = nested_error.reml(
-        nested_error.simulate(fit.stats, tau2, fit.sigma2, draws, rng), _EFFORT
-    )
-    # A variance is a scale, so its error is reflected as a ratio. That gives t-like tails.
-    stretch = (fit.sigma2 / sigma2) ** 2
-    return tau2s, sigma2 * stretch, change
-
-
-def _eblup_replicates(fit: UnitFit, draws: int, rng: np.random.Generator) -> Replicates:
-    tau2, sigma2, change = _refits(fit, draws, rng)
-    beta = fit.beta[:, None] + change
-    mean, variance, _ = fit.predict(beta, tau2, sigma2)
-    theta = mean + np.sqrt(variance) * rng.standard_normal(mean.shape)
-    parameters = {"beta": (fit.to_beta @ beta).T, "tau": np.sqrt(tau2), "sigma": np.sqrt(sigma2)}
-    return Replicates(draws, lambda rows: {"theta": theta[rows]}, parameters)
-
-
-def _with_slope_error(
-    fit: UnitFit, model: Fitted, replicates: Replicates, rng: np.random.Generator
-) -> Replicates:
-    """The means were adjusted with estimated slopes, so add those slopes' error."""
-    change = _refits(fit, replicates.count, rng)[2]
-    kept = 1 - model.prediction.shrinkage
-    lever = kept[:, None] * (fit.areas.X @ fit.to_beta - fit.x_mean)
-
-    def draw(rows: slice) -> dict[str, Array]:
-        drawn = replicates.areas(rows)
-        return drawn | {"theta": drawn["theta"] + lever[rows] @ change}
-
-    return replace(replicates, areas=draw)
-
-
-def _expected_sizes(units: Units, expected: str | None) -> tuple[Array, tuple[str, ...]]:
-    if np.isinf(units.size).any():
-        raise InputError('design="bernoulli" needs size=, the column of population sizes.')
-    if expected is None:
-        return units.n, (
-            warn(
-                "the realised sample sizes stand in for the expected ones, which overstates the "
-                'noise. Pass expected=, or use design="fixed".',
-                "design",
-            ),
-        )
-    values = column(units.population, expected, POPULATION).to_numpy()
-    sizes = numbers_by_area(values, units.area, f"column {expected!r}", least=0)
-    if (bad := (sizes > units.size) | ((sizes == 0) & (units.n > 0))).any():
-        raise InputError(
-            f"column {expected!r} is above the population size, or zero despite respondents, for "
-            f"{counted(units.area[bad])}. It must hold each area's expected sample size."
-        )
-    return sizes, ()
+from cbp_bayes.record import ModelSpec
+from cbp_bayes.results.container import Result, pack
+from cbp_bayes.results.draws import check_draws, check_memory
 
 
 def _refuse_design(units: Any, survey: dict[str, Any]) -> None:
@@ -100,6 +34,7 @@ def _refuse_design(units: Any, survey: dict[str, Any]) -> None:
         )
 
 
+@declared(*OUTCOME, GUARD)
 def fit_nested(
     formula: str,
     units: Any,
@@ -118,6 +53,7 @@ def fit_nested(
     ci_prob: float = 0.95,
     keep_draws: bool = False,
     rng: Seed = None,
+    call: Call = UNBOUND,
     **survey: Any,
 ) -> Result:
     """Estimate area means from respondent rows with the nested-error model.
@@ -149,7 +85,6 @@ def fit_nested(
     Returns:
         The `estimates` Dataset, with the respondents' residual standard deviation as `sigma`.
     """
-    call = checked(fit_nested, locals(), OUTCOME, [o for o in MODEL if o.name == "guard"])
     _refuse_design(units, survey)
     if design != "fixed" and method == "eblup-reml":
         raise InputError(
@@ -158,42 +93,27 @@ def fit_nested(
         )
     if not draws and ci_prob != 0.95:
         raise InputError("ci_prob= has no use with draws=0, which gives no intervals. Drop either.")
-    check_choice("method", method, METHODS)
+    spec = ModelSpec(unit_level=True)
+    model = choose("fit_nested", spec, method)
     check_choice("design", design, ("fixed", "bernoulli"))
     if expected is not None and design == "fixed":
         raise InputError('expected= belongs to design="bernoulli". Pass both, or neither.')
-    warnings = check_draws(draws, ci_prob) if draws or keep_draws else ()
-    matched = match_units(formula, units, area, population, size, None, {"label": label})
-    matched, scale = in_percent(matched) if percent else matched, make_scale(None, percent, bounds)
-    record = {"area": area, "size": size, "expected": expected}
-    fit = fit_units(
-        matched, Call(call.function, {k: v for k, v in record.items() if v is not None}), scale
-    )
-    if draws:
-        check_memory(fit.areas, draws, 6)
-    random, seed = generator(rng)
-    if method == "eblup-reml":
-        areas, point = fit.areas, eblup_estimates(fit)
-        replicates = _eblup_replicates(fit, draws, random) if draws else None
-    else:
-        sizes, notes = _expected_sizes(matched, expected) if design == "bernoulli" else (None, ())
-        model: Fitted = fit_means(fit, method, sizes)
-        if guard:
-            model = guarded(model, lambda: fit_means(fit, "eblup-reml", sizes))
-        areas, point = model.areas, describe(model)
-        point = replace(point, warnings=notes + point.warnings)
-        streams = Streams(random)
-        replicates = model.draw(model.refit("adjusted", draws, streams), streams) if draws else None
-        if replicates and design == "fixed":
-            replicates = _with_slope_error(fit, model, replicates, random)
-    point = replace(
-        point, attrs=point.attrs | {"design": design}, call=call.seeded(seed) if draws else call
-    )
-    if replicates is None:
-        return estimates_group(areas, point)
-    summaries, posterior = collect(
-        areas, point.by_area["theta"], replicates, ci_prob, keep_draws, lambda _: None
-    )
-    attrs = {"interval": "adjusted", "ci_prob": float(ci_prob), "draws": int(draws), "seed": seed}
-    result = assemble(areas, point, summaries, posterior, warnings, **attrs)
-    return result if keep_draws else estimates_of(result)
+    request = None
+    random = Streams(*generator(rng))
+    if draws or keep_draws:
+        check_draws(draws, ci_prob)
+        request = Request("bootstrap", "adjusted", draws, ci_prob, keep_draws, random)
+
+    def fit_model() -> Fit:
+        matched = match_units(formula, units, area, population, size, None, {"label": label})
+        if percent:
+            matched = in_percent(matched)
+        columns = {"area": area, "size": size, "expected": expected}
+        columns = {name: value for name, value in columns.items() if value is not None}
+        fit = fit_units(matched, Call(call.function, columns), make_scale(None, percent, bounds))
+        if request is not None:
+            check_memory(fit.areas, draws, model.arrays)
+        return model.fit(fit, Settings(method, guard=guard), design, expected)
+
+    groups = finish(fit_model, spec, call, request)
+    return pack(groups) if keep_draws else groups["estimates"]

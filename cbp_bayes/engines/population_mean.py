@@ -1,5 +1,6 @@
 """`population_mean`."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,15 @@ from cbp_bayes.core.arrays import Array, blocks
 from cbp_bayes.core.cbp.population_mean import METHODS, estimate_average
 from cbp_bayes.data.areas import AreaData
 from cbp_bayes.data.tables.align import numbers_by_area
-from cbp_bayes.errors import InputError, check_choice, counted
+from cbp_bayes.engines.table import choose
+from cbp_bayes.errors import InputError, check_choice
 from cbp_bayes.files.columns import column
-from cbp_bayes.models.registry import refuse_structure
+from cbp_bayes.messages import counted
+from cbp_bayes.models.protocol import spec_of
 from cbp_bayes.models.variances import Variances, informative, resolve
 from cbp_bayes.randomness import Seed, generator, streams
-from cbp_bayes.results.build import stamp
-from cbp_bayes.results.draws import check_draws
+from cbp_bayes.record import STAMP, Record, merged, to_attrs
+from cbp_bayes.results.draws import check_draws, warn_of_few_draws
 
 
 def _shares(areas: AreaData, weights: Any) -> Array:
@@ -80,7 +83,7 @@ def population_mean(
         A Dataset with `mean`, and except for the spline `alpha`, `tau` and `sure`. With draws it
         also has `rmse`, `lower` and `upper`.
     """
-    refuse_structure(areas, "cb.population_mean")
+    choose("population_mean", spec_of(areas))
     check_choice("method", method, METHODS)
     share, seen = _shares(areas, weights), areas.sampled
     resolved = resolve(areas, "known" if variances is None else variances)
@@ -90,14 +93,15 @@ def population_mean(
     scalars = {name: values[0] for name, values in vars(found).items() if values is not None}
     if "tau2" in scalars:
         scalars["tau"] = np.sqrt(scalars.pop("tau2"))
-    attrs: dict[str, Any] = {"method": method, "variances": resolved.label}
+    record = Record(method=method, variances=resolved.label)
     if draws:
         check_draws(draws, ci_prob)
+        warn_of_few_draws(draws, ci_prob)
         (random, seed), mean = generator(rng), scalars["mean"]
         if variances is None and informative(areas).sum() > 1:
             resolved = resolve(areas, "auto")
         errors = mean - _plausible_means(resolved, areas, share, draws, random)
         half = np.quantile(np.abs(errors), ci_prob, method="weibull")
         scalars |= {"rmse": np.sqrt(np.mean(errors**2)), "lower": mean - half, "upper": mean + half}
-        attrs |= {"draws": int(draws), "ci_prob": float(ci_prob), "seed": seed}
-    return xr.Dataset(scalars, attrs=stamp(**attrs))
+        record = replace(record, draws=int(draws), ci_prob=float(ci_prob), seed=seed)
+    return xr.Dataset(scalars, attrs=to_attrs(merged(record, STAMP)))

@@ -1,25 +1,22 @@
 """`sample`."""
 
-import json
-from dataclasses import replace
+from functools import partial
 from typing import Any
 
-import xarray as xr
-
-from cbp_bayes.bayes import fit
-from cbp_bayes.bayes.conditionals import conditionals
-from cbp_bayes.bayes.sampler import check_convergence, run, settle
+from cbp_bayes.bayes.sampler import settle
 from cbp_bayes.bayes.setup import Choices, set_up
 from cbp_bayes.data.areas import AreaData
+from cbp_bayes.engines.pipeline import finish
+from cbp_bayes.engines.table import choose
 from cbp_bayes.errors import InputError
-from cbp_bayes.limits import check_room
-from cbp_bayes.options.declaration import checked
+from cbp_bayes.models.protocol import Request
+from cbp_bayes.options.declaration import UNBOUND, Call, declared
 from cbp_bayes.options.fitting import MODEL, SAMPLER
-from cbp_bayes.randomness import Seed, generator
-from cbp_bayes.results import build as shape
+from cbp_bayes.randomness import Seed, Streams, generator
 from cbp_bayes.results.container import Result, pack
 
 
+@declared(*MODEL, *SAMPLER)
 def sample(
     areas: AreaData,
     *,
@@ -32,6 +29,7 @@ def sample(
     priors: dict[str, Any] | None = None,
     ci_prob: float = 0.95,
     rng: Seed = None,
+    call: Call = UNBOUND,
     **sampler_options: Any,
 ) -> Result:
     """Fit the hierarchical model with PyMC. Estimates are posterior means, where those exist.
@@ -64,56 +62,21 @@ def sample(
         The groups of `bootstrap`, with `sample_stats`, `log_likelihood` and
         `posterior_predictive`.
     """
-    call = checked(sample, locals(), MODEL, SAMPLER)
     settled = settle(sampler_options)
     given_seed = sampler_options.pop("random_seed", None)
     if rng is not None and given_seed is not None:
         raise InputError("rng= and random_seed= both set the seed. Give only rng=.")
-    random, seed = generator(given_seed if rng is None else rng)
-    setup = set_up(
-        areas, Choices(variances, likelihood, neighbours, effects, sized, spread, priors)
-    )
-    chains, count, sampler = settled["chains"], settled["draws"], settled["nuts_sampler"]
-    needed = 160 * len(areas) * chains * count
-    check_room(len(areas), chains * count, needed, "Lower draws=, or use cb.bootstrap.")
-    from cbp_bayes.bayes.build import build
-
-    raw = run(build(setup, theta=False), settled, random)
-    draws = fit.flat_draws(setup, raw["posterior"])
-    given = conditionals(setup, draws, random)
-    theta = fit.theta_draws(areas, setup, given, random)
-    # The result shows the user's own covariates, with no calibration and no added levels.
-    draws["beta"] = draws["beta"][:, : len(areas.coef)]
-    shown = replace(setup.areas, X=areas.X, coef=areas.coef)
-    found = fit.estimates(setup, draws, given, theta, ci_prob)
-    groups = {"posterior": fit.posterior_group(shown, setup.effects.spread, draws, theta, chains)}
-    if "sample_stats" in raw:
-        groups["sample_stats"] = _storable(raw["sample_stats"])
-
-    aloud = settled.get("compute_convergence_checks", True)
-    checks, warnings = check_convergence(groups["posterior"], groups.get("sample_stats"), aloud)
-    options = {k: v for k, v in sampler_options.items() if isinstance(v, str | int | float)}
-    attrs = {"likelihood": likelihood, "effects": effects, "spread": spread or ""}
-    attrs |= {"priors": ", ".join(setup.priors), "interval": "posterior"}
-    record = {"ci_prob": float(ci_prob), "draws": count, "chains": chains, "seed": seed}
-    record |= {"sampler": sampler, "sampler_options": json.dumps(options)}
-    found = replace(
-        found,
-        attrs=found.attrs | attrs | record | checks,
-        warnings=found.warnings + warnings,
-        call=call.using(**sampler_options | {"nuts_sampler": sampler}).seeded(seed),
-    )
-    groups |= fit.predictive_groups(setup, given, chains) | shape.data_groups(shown)
-    return pack({"estimates": shape.estimates_group(shown, found)} | groups)
+    random = Streams(*generator(given_seed if rng is None else rng))
+    choices = Choices(variances, likelihood, neighbours, effects, sized, spread, priors)
+    spec = choices.spec(areas)
+    model = choose("sample", spec)
+    request = Request("pymc", "posterior", settled["draws"], ci_prob, True, random)
+    call = call.using(**sampler_options | {"nuts_sampler": settled["nuts_sampler"]})
+    fit_model = partial(model.fit, areas, choices, settled, sampler_options, random.parent)
+    return pack(finish(fit_model, spec, call, request))
 
 
-def _storable(stats: xr.Dataset) -> xr.Dataset:
-    """The sampler's statistics without what netCDF cannot hold."""
-    stats = stats[[name for name, values in stats.items() if values.dtype.kind in "fiub"]]
-    stats.attrs = {k: v for k, v in stats.attrs.items() if type(v) in (str, int, float)}
-    return stats
-
-
+@declared(*SAMPLER)
 def pymc_model(
     areas: AreaData,
     *,
@@ -125,6 +88,7 @@ def pymc_model(
     spread: str | None = None,
     priors: dict[str, Any] | None = None,
     theta: bool = False,
+    call: Call = UNBOUND,
 ) -> Any:
     """The `pm.Model` that `sample` uses, to inspect, extend or sample yourself.
 
@@ -132,10 +96,9 @@ def pymc_model(
     `theta=True` adds `theta`, drawn from its exact distribution given the parameters and the
     observed y. A model of counts always holds `theta`. The other arguments are as in `sample`.
     """
-    checked(pymc_model, locals(), SAMPLER)
-    setup = set_up(
-        areas, Choices(variances, likelihood, neighbours, effects, sized, spread, priors)
-    )
+    choices = Choices(variances, likelihood, neighbours, effects, sized, spread, priors)
+    choose("sample", choices.spec(areas))
+    setup = set_up(areas, choices)
     if theta and setup.series and not setup.family:
         raise InputError("theta=True does not go with time=. cb.sample gives the draws of theta.")
     from cbp_bayes.bayes.build import build

@@ -11,19 +11,22 @@ from cbp_bayes.core.arrays import Array, Mask
 from cbp_bayes.core.selection.search import Space, ranked
 from cbp_bayes.data.areas import AreaData, check_areas
 from cbp_bayes.data.formula.rank import check_rank
-from cbp_bayes.errors import InputError, listing, warn
+from cbp_bayes.errors import InputError, collecting_warnings, warn
+from cbp_bayes.messages import listing
 from cbp_bayes.models.selection.averaging import Rivals
 from cbp_bayes.models.selection.candidates import Candidates, candidates
 from cbp_bayes.models.selection.criteria import Judge, judge_of, rivals_of
 from cbp_bayes.models.variances import resolve
-from cbp_bayes.options.declaration import Call, checked
+from cbp_bayes.options.declaration import UNBOUND, Call, declared
 from cbp_bayes.options.fitting import SELECTION
+from cbp_bayes.record import Record
+from cbp_bayes.record.fields import merged
 
 _DEFAULT = "ebic"
 
 
 @dataclass(frozen=True)
-class Record:
+class Choice:
     """What the verbs need to know of a choice: `AreaData.selection`."""
 
     call: Call
@@ -112,28 +115,28 @@ def _table(judge: Judge, terms: Candidates, criterion: str) -> tuple[Mask, pd.Da
     return models[0], pd.DataFrame(table)
 
 
-def _unusable(judge: Judge, terms: Candidates) -> tuple[str, ...]:
+def _unusable(judge: Judge, terms: Candidates) -> None:
     """Warn of candidates that no model can have."""
     space = judge.space
     if not len(space.free):
-        return ()
+        return
     least = space.kept | space.needs[space.free]
     fits = space.columns(least).sum(axis=1) <= space.widest
     if fits.any():
         fits[fits] = np.isfinite(judge.likelihood(least[fits])[:, 0])
     if fits.all():
-        return ()
+        return
     message = (
         f"{listing([repr(terms.names[at]) for at in space.free[~fits]])} could not be chosen: a "
         "candidate must vary among the sampled areas, add to the kept terms, have a sampled area "
         "in each level, and not have too many coefficients for the areas."
     )
-    return (warn(message, "model"),)
+    warn(message, "model")
 
 
 def _record(
     areas: AreaData, table: pd.DataFrame, criterion: str, every: bool, share: float
-) -> dict[str, str]:
+) -> Record:
     """What results and reports say of the choice."""
     under = "independent area effects"
     if areas.panel is not None:
@@ -144,26 +147,28 @@ def _record(
         under += " and covariates taken as exact"
     search = f"all {len(table):,} subsets" if every else f"{len(table):,} models, stepwise"
     selected = table["terms"].iloc[0]
-    return {
-        "candidates": areas.formula,
-        "criterion": criterion,
-        "selected": selected,
-        "selected_under": under,
-        "search": search,
-        "selection": (
+    return Record(
+        candidates=areas.formula,
+        criterion=criterion,
+        selected=selected,
+        selected_under=under,
+        search=search,
+        selection=(
             f"Of the candidates in {areas.formula}, {criterion.upper()} chose "
             f"{'none' if selected == '1' else selected}, in a search of {search}, under a model "
             f"with {under}."
         ),
-    }
+    )
 
 
+@declared(*SELECTION)
 def select(
     areas: AreaData,
     *,
     criterion: str = "auto",
     keep: str | Sequence[str] = (),
     variances: Any = "auto",
+    call: Call = UNBOUND,
 ) -> Selection:
     """Choose among the terms of the formula.
 
@@ -184,7 +189,6 @@ def select(
     Returns:
         A `Selection`, with the chosen `areas` and `terms`, and a `table` of the models tried.
     """
-    call = checked(select, locals(), SELECTION)
     if not isinstance(areas, AreaData):
         check_areas(areas)
     if areas.selection is not None:
@@ -197,7 +201,8 @@ def select(
     space = _space(areas, terms)
     variance = _variances(areas, space.columns(space.kept), variances)
     judge = judge_of(areas, space, variance)
-    warnings = _unusable(judge, terms)
+    with collecting_warnings() as notices:
+        _unusable(judge, terms)
     if not np.isfinite(
         judge.likelihood(np.vstack([space.kept, space.grown(space.kept)]))[:, 0]
     ).any():
@@ -211,8 +216,8 @@ def select(
         areas,
         space.columns(chosen),
         formula=terms.formula(areas.formula, chosen),
-        attrs=areas.attrs | _record(areas, table, criterion, every, judge.noise.share),
-        warnings=areas.warnings + warnings,
-        selection=Record(call.using(criterion=criterion), rivals_of(areas, judge, chosen)),
+        record=merged(areas.record, _record(areas, table, criterion, every, judge.noise.share)),
+        notices=(*areas.notices, *notices),
+        selection=Choice(call.using(criterion=criterion), rivals_of(areas, judge, chosen)),
     )
     return Selection(picked, terms.chosen(chosen), table, criterion)

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cbp_bayes.errors import InputError, counted, listing, suggestion
+from cbp_bayes.errors import InputError
+from cbp_bayes.messages import counted, listing, suggestion
 
 #: Ends the name of the column that holds another's value labels.
 LABEL = "_label"
@@ -39,19 +40,6 @@ def with_names(frame: pd.DataFrame, names: Iterable[Any]) -> pd.DataFrame:
     if known:
         frame.columns = pd.Index([known.get(name, name) for name in frame.columns], dtype=object)
     return frame
-
-
-def printable(path: Any) -> str:
-    """A file's name as text that can be saved, even if the name is in Latin-1."""
-    text = str(path)
-    try:
-        raw = text.encode(errors="surrogateescape")
-    except UnicodeError:
-        return text.encode(errors="replace").decode()
-    try:
-        return raw.decode()
-    except UnicodeError:
-        return raw.decode("latin-1")
 
 
 def _composed(text: str) -> str:

@@ -14,7 +14,7 @@ from cbp_bayes.errors import InputError
 from cbp_bayes.files.cells import column_types
 from cbp_bayes.files.cells.estimate_with_error import split_pairs
 from cbp_bayes.files.cells.numerals import decimal_mark
-from cbp_bayes.files.columns import Shared, as_list, find_column, key, printable, with_names
+from cbp_bayes.files.columns import Shared, as_list, find_column, key, with_names
 from cbp_bayes.files.formats import typed
 from cbp_bayes.files.formats.archives import TYPED, WORKBOOKS, Opened, open_file
 from cbp_bayes.files.formats.csv_json import as_utf8, is_json, json_grid, text_grid
@@ -22,7 +22,8 @@ from cbp_bayes.files.formats.workbooks import workbook_grid
 from cbp_bayes.files.grid import Grid, Rows
 from cbp_bayes.files.layout.find_table import Table, find_table
 from cbp_bayes.files.where import LEFT_OUT, Distinct, left_out, pick_rows
-from cbp_bayes.options.declaration import checked
+from cbp_bayes.messages import printable
+from cbp_bayes.options.declaration import UNBOUND, Call, declared
 from cbp_bayes.options.reading import READING
 
 #: The options that only some kinds of file can use.
@@ -211,6 +212,7 @@ def read(path: str | os.PathLike[str], options: dict[str, Any]) -> Reading:
     return Reading(with_names(joined, frame.columns), kind, *about)
 
 
+@declared(*READING)
 def read_table(
     path: str | os.PathLike[str],
     *,
@@ -225,6 +227,7 @@ def read_table(
     encoding: str | None = None,
     missing: Sequence[str] = (),
     brackets: str | None = None,
+    call: Call = UNBOUND,
 ) -> pd.DataFrame:
     """Read a table as a statistics office or a spreadsheet saved it.
 
@@ -250,10 +253,8 @@ def read_table(
         missing: Further cell values that mean "missing", such as `-99`.
         brackets: Whether `(64.2)` is `"negative"`, or is 64.2 with a `"flag"` for its note.
     """
-    options = dict(locals())
-    checked(read_table, options, READING)
     try:
-        return read(path, options).frame
+        return read(path, call.given).frame
     except MemoryError:
         raise InputError(
             f"there is not enough memory to read {printable(path)}. Keep only the rows and "

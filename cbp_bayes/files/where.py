@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from cbp_bayes.errors import InputError, listing, warn
+from cbp_bayes.errors import InputError, warn
 from cbp_bayes.files.columns import Shared, find_column, key, tidy
 from cbp_bayes.files.grid import Rows
+from cbp_bayes.messages import listing
 
 #: A column as each row's place among its distinct values, and the ways to spell those values.
 Distinct = tuple[NDArray[Any], list[list[str]]]

@@ -37,7 +37,7 @@ def continuity_parts(areas: AreaData, count: int, rng: np.random.Generator) -> A
     return part if _added(areas) is None else 2 * part - 1
 
 
-def continuity_shift(areas: AreaData, shrinkage: Array, weights: Array) -> Array:
+def continuity_shift(areas: AreaData, X: Array, shrinkage: Array, weights: Array) -> Array:
     """How far each estimate would move if half a success and half a failure were added.
 
     A quarter of each removes the bias to first order, so draws take a uniform part of this shift.
@@ -48,7 +48,7 @@ def continuity_shift(areas: AreaData, shrinkage: Array, weights: Array) -> Array
     least, most = (0.0, 0.5) if added is None else (added, 3 * added)
     change = with_added(areas, most, 2 * most) - with_added(areas, least, 2 * least)
     change, root = np.where(seen, change, 0), np.sqrt(weights[seen])
-    fitted = areas.X @ np.linalg.lstsq(areas.X[seen] * root[:, None], change[seen] * root)[0]
+    fitted = X @ np.linalg.lstsq(X[seen] * root[:, None], change[seen] * root)[0]
     return change + shrinkage * (fitted - change)
 
 
@@ -59,9 +59,8 @@ def allowing_for_counts(
     if not is_count(areas):
         return replicates
     B = point.by_area["shrinkage"]
-    shift = continuity_shift(
-        areas, B, point.by_area.get("weight", B / point.by_area["model_se"] ** 2)
-    )
+    weights = point.by_area.get("weight", B / point.by_area["model_se"] ** 2)
+    shift = continuity_shift(areas, areas.X if point.X is None else point.X, B, weights)
     part = continuity_parts(areas, replicates.count, rng)
 
     def draw(rows: slice) -> dict[str, Array]:

@@ -1,23 +1,24 @@
 """The direct estimates, as the model that borrows nothing."""
 
 from dataclasses import dataclass
-from typing import ClassVar, Self
+from typing import Self
 
 import numpy as np
 
 from cbp_bayes.core.arrays import Array
 from cbp_bayes.data.areas import AreaData
-from cbp_bayes.models.protocol import Prediction, Settings, Support
+from cbp_bayes.models import description
+from cbp_bayes.models.description import Description
+from cbp_bayes.models.protocol import Prediction, Settings
 from cbp_bayes.models.variances import Variances, own_variances, resolve
 from cbp_bayes.randomness import Streams
+from cbp_bayes.record import Record
 from cbp_bayes.results.draws import Replicates
 
 
 @dataclass(frozen=True)
 class Direct:
     """The survey alone, with normal or t errors."""
-
-    support: ClassVar = Support(("direct",), ("direct",), allows=("time", "covariate_se"))
 
     areas: AreaData
     variances: Variances
@@ -53,4 +54,10 @@ class Direct:
             return Replicates(refits, draw)
         errors = panel.correlate(random.normals.standard_normal((len(y), refits)))
         theta = y + sd * errors / np.sqrt(random.scales.chisquare(df, errors.shape) / df)
-        return Replicates(refits, lambda rows: {"theta": theta[rows]})
+        return Replicates.whole({"theta": theta}, {})
+
+
+def describe(record: Record) -> Description:
+    return description.stating(
+        "No model was used: each estimate is the area's own direct estimate."
+    )

@@ -1,11 +1,14 @@
 """From any model's prediction to the estimates: back-transforms, errors and residuals."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from cbp_bayes.core.arrays import Array, row_forms
 from cbp_bayes.data.areas import AreaData
-from cbp_bayes.errors import counted, warn
-from cbp_bayes.models.protocol import Fitted
+from cbp_bayes.errors import warn
+from cbp_bayes.messages import named_areas, phrase
+from cbp_bayes.models.protocol import AreaModel
 from cbp_bayes.results.build import Estimates
 
 
@@ -42,27 +45,28 @@ def _user_rmse(areas: AreaData, theta: Array, centre: Array, sd: Array) -> Array
     return np.where(rmse < sum(ends) / 6, np.maximum(*ends) / 2, rmse)
 
 
-def moves(model: Fitted) -> Array:
+def moves(model: AreaModel) -> Array:
     """How many standard errors each estimate lies from its direct one."""
     move = np.abs(model.prediction.mean - model.areas.y) / np.sqrt(model.variances.value)
     return np.where(model.areas.sampled & ~model.areas.exact, move, 0)
 
 
-def _outliers(model: Fitted) -> tuple[dict[int, str], tuple[str, ...]]:
-    """Notes and a warning for areas that moved further than any area of the model would."""
+def _outliers(model: AreaModel) -> dict[int, str]:
+    """Warn of areas that moved further than any area of the model would, and give their notes."""
     rows = np.flatnonzero(moves(model) > 5)
-    if not len(rows):
-        return {}, ()
-    message = (
-        f"the model moves {counted(dict.fromkeys(model.areas.area[rows].tolist()))} by over five "
-        "standard errors, so it does not fit there and the intervals will not hold. Check those "
-        'data and the covariates, or use a transform= or cb.sample with effects="student-t".'
-    )
+    if len(rows):
+        message = phrase(
+            "the model moves {areas} by over five standard errors, so it does not fit there and "
+            "the intervals will not hold. Check those data and the covariates, or use a "
+            '{transform=} or {cb.sample with} {effects="student-t"}.',
+            areas=named_areas(dict.fromkeys(model.areas.area[rows].tolist())),
+        )
+        warn(message, "coverage")
     note = "far from its direct estimate, so the model does not fit here"
-    return dict.fromkeys(rows.tolist(), note), (warn(message, "coverage"),)
+    return dict.fromkeys(rows.tolist(), note)
 
 
-def describe(model: Fitted) -> Estimates:
+def estimates_from(model: AreaModel) -> Estimates:
     """A fitted model's estimates, on the user's scale."""
     areas, found, variances = model.areas, model.prediction, model.variances
     scale, theta = areas.scale, found.mean
@@ -94,11 +98,10 @@ def describe(model: Fitted) -> Estimates:
             by_area |= influence(
                 areas, regression.basis, regression.weights, regression.sd, synthetic
             )
-    attrs = {"method": model.method, "variances": variances.label} | found.attrs
-    attrs |= (
-        {"variances_note": variances.note} if variances.note and variances.detached is None else {}
+    # Variances that were evened out serve only some intervals, which then record the note.
+    note = variances.note if variances.detached is None else ""
+    record = replace(
+        found.record, method=model.method, variances=variances.label, variances_note=note or None
     )
-    (notes, warnings), beta = _outliers(model), regression.beta if regression else None
-    return Estimates(
-        by_area, beta, scalars, attrs, found.warnings + warnings, notes=found.notes | notes
-    )
+    beta = regression.beta if regression else None
+    return Estimates(by_area, beta, scalars, record, found.notes | _outliers(model), areas.X)

@@ -8,7 +8,7 @@ from cbp_bayes.core.cbp.compression import make_design
 from cbp_bayes.core.fay_herriot.fab import fab_interval, leave_one_out_priors
 from cbp_bayes.data.areas import AreaData
 from cbp_bayes.models.counts import with_added
-from cbp_bayes.models.protocol import Fitted
+from cbp_bayes.models.protocol import AreaModel
 from cbp_bayes.models.variances import Variances, own_variances
 
 
@@ -19,13 +19,13 @@ def direct_interval(areas: AreaData, variances: Variances, level: float) -> tupl
     return back(with_added(areas, 0, 0.5) - half), back(with_added(areas, 0.5, 0.5) + half)
 
 
-def direct_bounds(model: Fitted, summaries: dict[str, Array], level: float) -> dict[str, Array]:
+def direct_bounds(model: AreaModel, summaries: dict[str, Array], level: float) -> dict[str, Array]:
     """The usual z or t intervals, which need no draws."""
     lower, upper = direct_interval(model.areas, model.variances, level)
     return {"lower": lower, "upper": upper}
 
 
-def fab_bounds(model: Fitted, summaries: dict[str, Array], level: float) -> dict[str, Array]:
+def fab_bounds(model: AreaModel, summaries: dict[str, Array], level: float) -> dict[str, Array]:
     """The summaries with FAB bounds for every area that has a noisy direct estimate."""
     areas, shrunk = model.areas, model.variances
     design = make_design(areas.X[areas.sampled], shrunk.value[areas.sampled])

@@ -15,9 +15,10 @@ from scipy.special import ndtri
 
 from cbp_bayes.core.arrays import Array, Mask
 from cbp_bayes.data.areas import AreaData
-from cbp_bayes.errors import counted, holding_warnings, warn
+from cbp_bayes.errors import holding_warnings, warn
+from cbp_bayes.messages import named_areas, phrase
 from cbp_bayes.models.estimates import moves
-from cbp_bayes.models.protocol import Fitted, Prediction
+from cbp_bayes.models.protocol import AreaModel, Prediction
 from cbp_bayes.randomness import Streams
 from cbp_bayes.results.draws import Replicates
 
@@ -31,7 +32,7 @@ def _whole_areas(areas: AreaData, rows: Mask) -> Mask:
     return np.isin(areas.panel.area_index, areas.panel.area_index[rows])
 
 
-def _residuals(model: Fitted, scaled_by: Fitted) -> Array:
+def _residuals(model: AreaModel, scaled_by: AreaModel) -> Array:
     """The distances from one fit's regression, in the standard deviations of another's."""
     areas, own, other = model.areas, model.prediction.regression, scaled_by.prediction.regression
     found = np.zeros(len(areas))
@@ -45,8 +46,8 @@ def _residuals(model: Fitted, scaled_by: Fitted) -> Array:
 class Guarded:
     """One fit, with another's estimates and draws in some rows."""
 
-    main: Fitted
-    other: Fitted
+    main: AreaModel
+    other: AreaModel
     rows: Mask
 
     areas = property(lambda self: self.main.areas)
@@ -61,21 +62,21 @@ class Guarded:
             return first and second and (lambda: np.where(self.rows, second(), first()))
 
         codes = dict.fromkeys(self.areas.area[self.rows].tolist())
-        message = warn(
-            f"the compromise regression gives {counted(codes)} little weight "
-            "and lies far from the direct estimate, so the likelihood's estimate is used there. "
-            "Check the covariates, and whether the row is a total. guard=False turns this off.",
-            "areas",
+        message = phrase(
+            "the compromise regression gives {areas} little weight and lies far from the direct "
+            "estimate, so the likelihood's estimate is used there. Check the covariates, and "
+            "whether the row is a total. {guard=False} turns this off.",
+            areas=named_areas(codes),
         )
+        warn(message, "areas")
         return replace(
             main,
             mean=np.where(self.rows, other.mean, main.mean),
             shrinkage=np.where(self.rows, other.shrinkage, main.shrinkage),
             variance=either(main.variance, other.variance),
             mse=either(main.mse, other.mse),
-            attrs=main.attrs | {"guarded": int(self.rows.sum())},
+            record=replace(main.record, guarded=int(self.rows.sum())),
             notes=main.notes | dict.fromkeys(np.flatnonzero(self.rows).tolist(), _NOTE),
-            warnings=(*main.warnings, message),
         )
 
     def refit(self, interval: str, draws: int, random: Streams) -> tuple[Any, Replicates]:
@@ -94,7 +95,7 @@ class Guarded:
         return replace(main, areas=draw)
 
 
-def guarded(model: Fitted, likelihood: Callable[[], Fitted]) -> Fitted:
+def guarded(model: AreaModel, likelihood: Callable[[], AreaModel]) -> AreaModel:
     """The fit, unless it is a CBP that moves some areas twice as far as the `likelihood` fit does.
 
     Such an area must have moved by over a standard error, and be very precise, or have moved by

@@ -1,35 +1,89 @@
-"""What every model offers to the verbs. All of it is on the model's scale."""
+"""What a model offers to the pipeline.
+
+Any model can meet `Fit`, which is all that the pipeline sees. An area-level model has less to write
+if it meets `AreaModel`, which `AreaFit` then turns into a `Fit`.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Protocol, Self
+from typing import Any, Protocol
+
+import xarray as xr
 
 from cbp_bayes.core.arrays import Array
-from cbp_bayes.data.areas import AreaData
+from cbp_bayes.data.areas import AreaData, check_areas
 from cbp_bayes.models.variances import Variances
 from cbp_bayes.randomness import Streams
+from cbp_bayes.record import ModelSpec, Record
+from cbp_bayes.results.build import Estimates
 from cbp_bayes.results.draws import Replicates
 
 
 @dataclass(frozen=True)
+class Request:
+    """The intervals that are wanted, and the random numbers to make them with."""
+
+    engine: str
+    interval: str
+    draws: int
+    ci_prob: float
+    keep_draws: bool
+    random: Streams
+
+
+@dataclass(frozen=True)
+class Chains:
+    """What a sampler's draws have beyond a bootstrap's."""
+
+    count: int  # the draws lie chain after chain
+    labels: dict[str, Any]  # of any parameter's own dimension
+    groups: dict[str, xr.Dataset]  # such as `sample_stats`
+    convergence: Callable[[xr.Dataset], Record]  # of the finished posterior
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Draws of theta on the model's scale, and what the pipeline needs to summarise them."""
+
+    replicates: Replicates
+    record: Record = field(default_factory=Record)
+    #: For an interval whose bounds do not come from the draws: the summaries that replace theirs.
+    bounds: Callable[[dict[str, Array]], dict[str, Array]] | None = None
+    chains: Chains | None = None
+    tail_df: Array | None = None  # of log theta by row, if its posterior mean may not exist
+
+
+class Fit(Protocol):
+    """A fitted model of any kind. It raises its own warnings, which the pipeline records."""
+
+    @property
+    def areas(self) -> AreaData:
+        """The rows of the result, with their direct estimates."""
+
+    def estimates(self) -> Estimates: ...
+
+    def draws(self, request: Request) -> Draws: ...
+
+
+@dataclass(frozen=True)
 class Settings:
-    """The options that decide a point fit, as the user gave them."""
+    """The options that decide an area-level fit, as the user gave them."""
 
     method: str = "cbp"
     variances: Any = "auto"
     neighbours: Any = None
-    guard: bool = True  # applied by `registry.fit_model`, so a model need not read it
+    guard: bool = True  # applied by the table of models, so a model need not read it
 
 
-@dataclass(frozen=True)
-class Support:
-    """The options that a model can use. Any other is refused by name before it is fitted."""
-
-    methods: tuple[str, ...]
-    intervals: tuple[str, ...]  # the default first
-    needs: tuple[str, ...] = ()  # options that call for this model, such as neighbours
-    allows: tuple[str, ...] = ()  # further such options
-    arrays: int = 0  # of draws by area that it holds at once
+def spec_of(areas: AreaData, neighbours: Any = None) -> ModelSpec:
+    """The model that these data call for, before any option that only one verb has."""
+    check_areas(areas)
+    return ModelSpec(
+        spatial=neighbours is not None,
+        temporal=areas.panel is not None,
+        correlated_errors=areas.panel is not None and areas.panel.correlated,
+        noisy_covariates=areas.covariate_se is not None,
+    )
 
 
 @dataclass(frozen=True)
@@ -54,13 +108,12 @@ class Prediction:
     has_rmse: bool = False  # whether `mse` is accurate enough to report
     regression: Regression | None = None
     scalars: dict[str, float] = field(default_factory=dict)
-    attrs: dict[str, Any] = field(default_factory=dict)
+    record: Record = field(default_factory=Record)
     notes: dict[int, str] = field(default_factory=dict)  # by row
-    warnings: tuple[str, ...] = ()
 
 
-class Fitted(Protocol):
-    """One fit of a model."""
+class AreaModel(Protocol):
+    """A fitted area-level model. All that it gives is on the model's scale."""
 
     @property
     def areas(self) -> AreaData: ...
@@ -76,13 +129,3 @@ class Fitted(Protocol):
 
     def draw(self, refits: Any, random: Streams) -> Replicates:
         """Draw theta given each set of parameters and the observed y."""
-
-
-class Model(Fitted, Protocol):
-    """A kind of area effect."""
-
-    support: ClassVar[Support]
-
-    @classmethod
-    def fit(cls, areas: AreaData, settings: Settings) -> Self:
-        """Estimate the parameters."""

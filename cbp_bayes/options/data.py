@@ -1,23 +1,18 @@
 """The options of `AreaData`."""
 
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Collection, Mapping
 from fractions import Fraction
 from math import inf
 from numbers import Real
 from typing import Any
 
-from cbp_bayes.errors import InputError, check_probability
+from cbp_bayes.errors import InputError, check_probability, check_switch
 from cbp_bayes.options.declaration import Option
 
 
 def one_or_many(values: Any) -> Any:
     """A repeated flag's values as a list, or the value itself if there is one."""
     return values[0] if isinstance(values, list) and len(values) == 1 else values
-
-
-def _check_switch(name: str, value: Any) -> None:
-    if not isinstance(value, Hashable) or value not in (True, False):
-        raise InputError(f"{name} must be True or False; got {value!r}.")
 
 
 def _parse_bounds(text: Any) -> Any:
@@ -116,7 +111,7 @@ OUTCOME = (
     AREA,
     Option("label", "COL", "Area names. An obvious column is used unasked."),
     Option("transform", "NAME", "log, logit, arcsine or sqrt.", choices=_SCALES),
-    Option("percent", None, "The outcome is a percentage, from 0 to 100.", check=_check_switch),
+    Option("percent", None, "The outcome is a percentage, from 0 to 100.", check=check_switch),
     Option(
         "bounds",
         "LOW,HIGH",
@@ -201,7 +196,7 @@ DESIGN = (
         choices=("mean", "estimate"),
     ),
     Option(
-        "replicate_factors", None, "The replicates multiply the main weight.", check=_check_switch
+        "replicate_factors", None, "The replicates multiply the main weight.", check=check_switch
     ),
 )
 

@@ -1,10 +1,13 @@
 """What a declaration holds, and the checked call that follows from it."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from functools import wraps
+from inspect import Parameter, signature
+from typing import Any, TypeVar, cast
 
 from cbp_bayes.errors import check_choice
+from cbp_bayes.messages import flag
 
 # How the rerun code names these arguments. Any other that only the user has is in capitals.
 _VARIABLES = {"areas": "areas", "result": "result", "frame": "TABLE", "variances": "POSTERIOR"}
@@ -39,9 +42,7 @@ class Option:
             self.check(name, value)
 
 
-def flag(name: str) -> str:
-    """An option's name as it is typed."""
-    return "--" + name.replace("_", "-")
+_UNDECLARED = Option("", None, "")
 
 
 def picked(values: Mapping[str, Any], options: Iterable[Option]) -> dict[str, Any]:
@@ -63,11 +64,19 @@ def _literal(value: Any) -> Any:
 
 
 @dataclass(frozen=True)
+class Source:
+    """An argument that the rerun code shows as this expression."""
+
+    code: str
+
+
+@dataclass(frozen=True)
 class Call:
-    """A call of a public function, as its result records it."""
+    """A call of a public function."""
 
     function: str
-    arguments: dict[str, Any]
+    arguments: dict[str, Any]  # those that its result records
+    given: dict[str, Any] = field(default_factory=dict)  # every named one, defaults included
 
     def using(self, **arguments: Any) -> "Call":
         """With what the function chose in place of what it was given."""
@@ -91,23 +100,60 @@ class Call:
 
     def code(self, target: str = "result") -> str:
         """A statement that repeats the call."""
-        literals, lines = self.literals(), list[str]()
-        for name in self.arguments:
-            value = repr(literals[name]) if name in literals else _VARIABLES.get(name, name.upper())
-            lines.append(f"    {name}={value},\n" if lines else f"    {value},\n")
+        literals = self.literals()
+        lines: list[str] = []
+        for name, value in self.arguments.items():
+            if isinstance(value, Source):
+                code = value.code
+            elif name in literals:
+                code = repr(literals[name])
+            else:
+                code = _VARIABLES.get(name, name.upper())
+            lines.append(f"    {name}={code},\n" if lines else f"    {code},\n")
         return f"{target} = cb.{self.function}(\n{''.join(lines)})"
 
 
-def checked(function: Any, given: Mapping[str, Any], *tables: Iterable[Option]) -> Call:
-    """Check a function's arguments by their declarations. `given` is its `locals()` on entry."""
-    declared = {option.name: option for table in tables for option in table}
-    code, defaults, arguments = function.__code__, function.__kwdefaults__ or {}, {}
-    for name in code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]:
-        value, option = given[name], declared.get(name, Option(name, None, ""))
-        default = defaults.get(name)
-        unchanged = type(value) is type(default) and value == default
-        if not unchanged:
-            option.refuse_bad(name, value)
-        if name != "cls" and option.recorded and (option.pinned or not unchanged):
-            arguments[name] = value
-    return Call(function.__qualname__, arguments)
+#: The default of a declared function's parameter `call`, which the decorator always replaces.
+UNBOUND = Call("", {})
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def declared(*options: Option) -> Callable[[Function], Function]:
+    """Check a public function's arguments by these declarations before it runs.
+
+    The function gets the checked `Call` as its keyword `call`, which users do not see.
+    """
+    by_name = {option.name: option for option in options}
+
+    def decorate(function: Function) -> Function:
+        whole = signature(function)
+        shown = [parameter for name, parameter in whole.parameters.items() if name != "call"]
+        public = whole.replace(parameters=shown)
+        defaults = {
+            name: None if parameter.default is Parameter.empty else parameter.default
+            for name, parameter in public.parameters.items()
+            if name != "cls" and parameter.kind is not Parameter.VAR_KEYWORD
+        }
+
+        @wraps(function)
+        def checked(*args: Any, **keywords: Any) -> Any:
+            try:
+                passed = public.bind(*args, **keywords).arguments
+            except TypeError as error:
+                raise TypeError(f"{function.__qualname__}() {error}") from None
+            given = {name: passed.get(name, default) for name, default in defaults.items()}
+            recorded = {}
+            for name, value in given.items():
+                option = by_name.get(name, _UNDECLARED)
+                default = defaults[name]
+                changed = not (type(value) is type(default) and value == default)
+                if changed:
+                    option.refuse_bad(name, value)
+                if option.recorded and (option.pinned or changed):
+                    recorded[name] = value
+            return function(*args, **keywords, call=Call(function.__qualname__, recorded, given))
+
+        checked.__signature__ = public  # type: ignore[attr-defined]
+        return cast(Function, checked)
+
+    return decorate

@@ -14,6 +14,10 @@ METHOD = Option(
     pinned=True,
 )
 
+GUARD = Option(
+    "guard", None, "Guard precise areas against the CBP's regression (default).", negatable=True,
+    check=check_switch,
+)  # fmt: skip
 MODEL = (
     Option("variances", "NAME", "auto (default), known, pool or shrink.", pinned=True),
     Option(
@@ -28,10 +32,7 @@ MODEL = (
         pinned=True,
     ),
     Option("neighbours", "FILE", "A map, GAL file or pairs of codes, for spatial effects.", Path),
-    Option(
-        "guard", None, "Guard precise areas against the CBP's regression (default).",
-        negatable=True, check=check_switch,
-    ),
+    GUARD,
     Option(
         "draws", "N", "Bootstrap draws (2000), or per chain (1000).", int,
         check=partial(check_count, least=2), pinned=True,

@@ -43,7 +43,7 @@ ESTIMATE: Panels = FITTING | {
 }
 
 
-def declared(panels: Panels) -> dict[str, Option]:
+def by_name(panels: Panels) -> dict[str, Option]:
     """The options that have a flag, by name."""
     return {option.name: option for group in panels.values() for option in group if option.help}
 

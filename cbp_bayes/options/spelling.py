@@ -2,13 +2,11 @@
 
 import re
 import shlex
-from collections.abc import Mapping
-from typing import Any
 
-from cbp_bayes.options.declaration import flag
-from cbp_bayes.options.panels import ESTIMATE, declared
+from cbp_bayes.messages import flag
+from cbp_bayes.options.panels import ESTIMATE, by_name
 
-_OPTIONS = declared(ESTIMATE)
+_OPTIONS = by_name(ESTIMATE)
 #: Arguments whose flag has another name.
 _RENAMED = {"rng": "seed", "key": "map_key", "shapes": "map", "threshold": "exceeds"}
 _PHRASES = {
@@ -75,8 +73,3 @@ def as_flags(text: str) -> str:
         return match["kept"]
 
     return _WORDS.sub(rewritten, text)
-
-
-def worded(text: str, attrs: Mapping[str, Any]) -> str:
-    """The message in the words of the interface that made the result with these attributes."""
-    return as_flags(text) if "command" in attrs else text

@@ -8,9 +8,10 @@ import pandas as pd
 
 from cbp_bayes.core.arrays import Array
 from cbp_bayes.data.tables.join import positions
-from cbp_bayes.errors import counted, warn
+from cbp_bayes.errors import warn
 from cbp_bayes.files.columns import keys
 from cbp_bayes.files.geo.shapes import feature_codes, feature_rings, read_features
+from cbp_bayes.messages import counted
 from cbp_bayes.plots.style import new_axes, readable_range, say_period, thousands
 from cbp_bayes.results.container import Result
 from cbp_bayes.results.labels import one_fit

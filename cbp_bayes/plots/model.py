@@ -28,6 +28,7 @@ from cbp_bayes.plots.style import (
     readable_range,
     say_period,
 )
+from cbp_bayes.record import record_of
 from cbp_bayes.results.container import Result, estimates_of, unpack
 from cbp_bayes.results.labels import one_fit
 
@@ -43,7 +44,7 @@ def _problem(source: AreaData | Result) -> Problem:
         raise InputError("plot_sure needs the AreaData, or the result of a model.")
     seen = estimates["sampled"].to_numpy()
     direct = estimates.get("adjusted", estimates["direct"]).to_numpy()
-    y = scale_of(estimates.attrs).forward(direct[seen])
+    y = scale_of(record_of(estimates)).forward(direct[seen])
     variance = estimates["model_se"].to_numpy()[seen] ** 2
     typical = np.median(variance[variance > 0]) if variance.any() else y.var()
     X = known["X"].to_numpy()[seen]

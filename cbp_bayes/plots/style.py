@@ -8,7 +8,8 @@ import numpy as np
 import xarray as xr
 
 from cbp_bayes.data.time.periods import period_names
-from cbp_bayes.errors import InputError, counted, warn
+from cbp_bayes.errors import InputError, warn
+from cbp_bayes.messages import counted
 from cbp_bayes.results.labels import names_of as names_of
 
 

@@ -7,8 +7,9 @@ import numpy as np
 import xarray as xr
 
 from cbp_bayes.data.time.periods import period_names
-from cbp_bayes.errors import InputError, counted, suggestion
+from cbp_bayes.errors import InputError
 from cbp_bayes.files.columns import key, keys
+from cbp_bayes.messages import counted, suggestion
 from cbp_bayes.plots.estimates import draw_rows, plotted, rows_size, with_interval
 from cbp_bayes.plots.style import BLUE, RED, lettering, new_axes, plain, thousands, tidy_axes
 from cbp_bayes.results.container import Result, estimates_of

@@ -1,6 +1,5 @@
 """A result, or each of a dict of them, with what the workbook and the page both need."""
 
-import json
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,11 +7,11 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from cbp_bayes.data.time.periods import period_names
 from cbp_bayes.errors import InputError
+from cbp_bayes.record import Record
+from cbp_bayes.record.groups import shared_record
 from cbp_bayes.results.container import Result, estimates_of, is_collection
 from cbp_bayes.results.labels import names_of
-from cbp_bayes.results.parts.split import is_panel
 from cbp_bayes.results.table import summary
 
 
@@ -29,15 +28,9 @@ class Indicator:
         return estimates_of(self.result, stacked=True)
 
     @cached_property
-    def attrs(self) -> dict[str, Any]:
-        """The attributes that hold for the whole result, and for a panel its `periods` in words."""
-        attrs = dict(self.estimates.attrs)
-        for name in {*json.loads(attrs.get("group_attrs", "{}"))} - {"neighbour_pairs"}:
-            attrs.pop(name, None)
-        if not is_panel(self.estimates):
-            return attrs
-        first, last = period_names(self.estimates["time"].to_numpy()[[0, -1]])
-        return attrs | {"periods": f"from {first} to {last}"}
+    def record(self) -> Record:
+        """The facts that hold for the whole result."""
+        return shared_record(self.estimates)
 
     @cached_property
     def names(self) -> dict[str, str]:

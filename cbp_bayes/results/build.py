@@ -1,6 +1,5 @@
 """Build the groups that every result shares."""
 
-import json
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,12 +9,10 @@ import xarray as xr
 
 from cbp_bayes.core.arrays import Array
 from cbp_bayes.data.areas import AreaData
-from cbp_bayes.data.checks.outcome_range import crossing_warnings
+from cbp_bayes.data.checks.outcome_range import warn_of_crossing
 from cbp_bayes.data.time.panel import Panel
-from cbp_bayes.options.declaration import Call
-from cbp_bayes.version import __version__
+from cbp_bayes.record import Record
 
-FORMAT_VERSION = 1
 #: Variables that stay on the model's scale under a transform.
 MODEL_SCALE = frozenset(
     {"beta", "tau", "tau_mle", "tau_bpe", "sure", "shrinkage", "model_se", "residual", "sigma2"}
@@ -25,20 +22,17 @@ MODEL_SCALE = frozenset(
 
 @dataclass(frozen=True)
 class Estimates:
-    """What an engine found. `theta`, `rmse` and the bounds are on the user's scale."""
+    """What a fit found. `theta`, `rmse` and the bounds are on the user's scale.
+
+    Only `theta` is needed in `by_area`, and a fit that leaves it out gets its draws' mean.
+    """
 
     by_area: dict[str, Array]
     beta: Array | None = None
     scalars: dict[str, float] = field(default_factory=dict)
-    attrs: dict[str, Any] = field(default_factory=dict)
-    warnings: tuple[str, ...] = ()
-    call: Call | None = None
-    notes: dict[int, str] = field(default_factory=dict)
-
-
-def stamp(**attrs: Any) -> dict[str, Any]:
-    """Attributes with the package's and the format's versions."""
-    return attrs | {"package_version": __version__, "format_version": FORMAT_VERSION}
+    record: Record = field(default_factory=Record)
+    notes: dict[int, str] = field(default_factory=dict)  # by row
+    X: Array | None = None  # the regression's columns, where they are not the data's own
 
 
 def coordinates(areas: AreaData) -> dict[str, Any]:
@@ -93,16 +87,6 @@ def _dataset(areas: AreaData, variables: dict[str, Any], **more: Any) -> xr.Data
     return dataset
 
 
-def _code(areas: AreaData, call: Call | None) -> str:
-    """Python that gives the result again. What only the user has is named in capitals."""
-    if call is None:
-        return ""
-    data = areas.call.code("areas") if areas.call else "areas = AREAS"
-    if areas.selection is not None:
-        data += f"\n{areas.selection.call.code('areas')}.areas"
-    return f"{data}\n{call.code()}" if "areas" in call.arguments else call.code()
-
-
 def _sizes(areas: AreaData) -> dict[str, Array]:
     """The sample sizes, which the checks of a model need along with X."""
     sizes = {"n": areas.n, "df": areas.df, "effective_n": areas.effective_n}
@@ -115,7 +99,7 @@ def _sizes(areas: AreaData) -> dict[str, Array]:
 
 
 def estimates_group(areas: AreaData, found: Estimates) -> xr.Dataset:
-    """The `estimates` Dataset. Exact areas keep their value, and censored ones get none."""
+    """`estimates`, with no record yet. Exact areas keep their value, and censored ones get none."""
     by_area = {}
     for name, values in found.by_area.items():
         if areas.exact.any() and name in (
@@ -133,7 +117,7 @@ def estimates_group(areas: AreaData, found: Estimates) -> xr.Dataset:
         by_area["lower"] = np.minimum(by_area["lower"], by_area["theta"])
         by_area["upper"] = np.maximum(by_area["upper"], by_area["theta"])
     reach = (by_area.get(end, by_area["theta"]) for end in ("lower", "upper"))
-    warnings = (*areas.warnings, *found.warnings, *crossing_warnings(areas, *reach))
+    warn_of_crossing(areas, *reach)
     ordered: dict[str, Any] = {
         name: by_area.pop(name) for name in ("theta", "rmse", "lower", "upper") if name in by_area
     }
@@ -157,16 +141,6 @@ def estimates_group(areas: AreaData, found: Estimates) -> xr.Dataset:
     dataset = _dataset(areas, variables)
     if areas.names:
         dataset = dataset.assign_coords(_names(areas))
-    dataset.attrs = stamp(
-        formula=areas.formula,
-        **areas.scale.attrs,
-        **areas.attrs,
-        **({} if areas.panel is None else areas.panel.attrs),
-        columns=json.dumps(areas.columns),
-        **found.attrs,
-        code=_code(areas, found.call),
-        warnings="\n".join(warnings),
-    )
     return dataset
 
 

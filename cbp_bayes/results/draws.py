@@ -1,25 +1,21 @@
-"""What a resampling scheme hands over, and how it becomes a result."""
+"""Draws of theta, which are made and summarised a block of areas at a time."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, Self
 
 import numpy as np
-from scipy.special import ndtri
 
 from cbp_bayes.core.arrays import Array, blocks
 from cbp_bayes.data.areas import AreaData
 from cbp_bayes.errors import check_count, check_probability, warn
 from cbp_bayes.limits import check_room
+from cbp_bayes.messages import arg, phrase
 from cbp_bayes.results.build import (
-    Estimates,
-    data_groups,
-    estimates_group,
-    posterior_group,
     to_user_scale,
 )
-from cbp_bayes.results.container import Result, pack
-from cbp_bayes.results.quantiles import summarise
+
+KEEP_FEWER = phrase("Pass {keep_draws=False} to keep only the summaries, or lower {draws=}.")
 
 
 @dataclass(frozen=True)
@@ -34,80 +30,68 @@ class Replicates:
     areas: Callable[[slice], dict[str, Array]]
     parameters: dict[str, Array] = field(default_factory=dict)  # draws along the first axis
 
+    @classmethod
+    def whole(cls, drawn: dict[str, Array], parameters: dict[str, Array]) -> Self:
+        """From draws that were made for all areas at once."""
+        count = drawn["theta"].shape[1]
+        return cls(count, lambda rows: {name: v[rows] for name, v in drawn.items()}, parameters)
 
-def check_draws(draws: int, ci_prob: float) -> tuple[str, ...]:
-    """Refuse bad options, and warn if there are too few draws to reach the level."""
+
+def check_draws(draws: int, ci_prob: float) -> None:
+    """Refuse a number of draws or a level that makes no sense."""
     check_count("draws", draws, 2)
     check_probability("ci_prob", ci_prob)
+
+
+def warn_of_few_draws(draws: int, ci_prob: float) -> None:
+    """Warn if even the most extreme draws do not hold the level between them."""
     needed = int(np.ceil(2 / (1 - ci_prob) - 1 - 1e-9))
-    if draws >= needed:
-        return ()
-    return (
-        warn(
-            f"{draws} draws cannot reach ci_prob={ci_prob}. Use draws={needed} or more.", "coverage"
-        ),
-    )
+    if draws < needed:
+        level = arg("ci_prob", float(ci_prob))
+        remedy = "Use " + arg("draws", needed) + " or more."
+        warn(f"{draws} draws cannot reach " + level + ". " + remedy, "coverage")
+
+
+def kept_arrays(areas: AreaData, variances: Any, keep_draws: bool) -> int:
+    """The number of arrays of draws by area in the result: theta, and sigma2 if it is modelled."""
+    if not keep_draws:
+        return 0
+    known = areas.effective_n is None or (isinstance(variances, str) and variances == "known")
+    return 1 if known else 2
 
 
 def check_memory(areas: AreaData, draws: int, arrays: int) -> None:
     """Refuse a run that cannot fit in memory. `arrays` of draws by area are held at once."""
     needed = 8 * draws * (len(areas) * arrays + 40 * len(areas.coef) + 600)
-    remedy = "Pass keep_draws=False to keep only the summaries, or lower draws=."
-    check_room(len(areas), draws, needed, remedy if arrays in (1, 2) else "Lower draws=.")
+    remedy = KEEP_FEWER if arrays in (1, 2) else phrase("Lower {draws=}.")
+    check_room(len(areas), draws, needed, remedy)
 
 
 def collect(
     areas: AreaData,
-    theta: Array,
     replicates: Replicates,
-    level: float,
+    summarise: Callable[[Array, slice], dict[str, Array]],
     keep: bool,
     advance: Callable[[float], None],
 ) -> tuple[dict[str, Array], dict[str, Array]]:
-    """Summaries by area about `theta`, and the posterior's arrays."""
-    summaries: dict[str, Array] = {
-        name: np.empty(len(areas)) for name in ("rmse", "lower", "upper")
-    }
+    """Summaries by area, and the posterior's arrays with draws along the first axis.
+
+    `summarise` is given a block's draws of theta, on the user's scale, and its rows.
+    """
+    summaries = []
     kept: dict[str, Array] = {}
     for rows in blocks(len(areas), 2 * replicates.count):
         drawn = replicates.areas(rows)
         drawn["theta"] = to_user_scale(areas, drawn["theta"], rows)
-        for name, values in summarise(drawn["theta"], theta[rows], level).items():
-            summaries[name][rows] = values
-        for name, values in drawn.items() if keep else ():
-            if name not in kept:
-                kept[name] = np.empty((len(areas), replicates.count))
-            kept[name][rows] = values
+        summaries.append(summarise(drawn["theta"], rows))
+        if keep:
+            for name, values in drawn.items():
+                if name not in kept:
+                    kept[name] = np.empty((len(areas), replicates.count))
+                kept[name][rows] = values
         advance((rows.stop - rows.start) / len(areas))
-    if areas.scale.name == "log":
-        # With few areas the draws may have no variance, and a few of them would set the rmse.
-        reach = np.maximum(summaries["upper"] - theta, theta - summaries["lower"])
-        summaries["rmse"] = np.minimum(
-            summaries["rmse"], reach * ndtri(0.975) / ndtri((1 + level) / 2)
-        )
     if "sigma2" in kept:
         kept["sigma2"][areas.exact] = 0
         kept["sigma2"][~areas.sampled] = np.nan
-    posterior = {name: values.T for name, values in kept.items()} | replicates.parameters
-    return summaries, {name: values[None] for name, values in posterior.items()}
-
-
-def assemble(
-    areas: AreaData,
-    point: Estimates,
-    summaries: dict[str, Array],
-    posterior: dict[str, Array],
-    warnings: tuple[str, ...],
-    **attrs: Any,
-) -> Result:
-    """A point fit with its intervals and draws, in the installed stack's container."""
-    found = replace(
-        point,
-        by_area=point.by_area | summaries,
-        attrs=point.attrs | {"engine": "bootstrap"} | attrs,
-        warnings=point.warnings + warnings,
-    )
-    groups = {"estimates": estimates_group(areas, found)}
-    if posterior:
-        groups["posterior"] = posterior_group(areas, posterior)
-    return pack(groups | data_groups(areas))
+    by_area = {name: np.concatenate([block[name] for block in summaries]) for name in summaries[0]}
+    return by_area, {name: values.T for name, values in kept.items()} | replicates.parameters

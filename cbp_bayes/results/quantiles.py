@@ -84,8 +84,8 @@ def without_mean(theta: Array, df: Array) -> Mask:
 
 def summarise_posterior(
     theta: Array, level: float, df: Array | None = None, median: bool = False
-) -> tuple[dict[str, Array], Mask]:
-    """`theta`, `rmse` and the bounds of draws as (areas, draws), and the rows that have no mean.
+) -> dict[str, Array]:
+    """`theta`, `rmse` and the bounds of draws as (areas, draws), and the mask `no_mean`.
 
     Give `df`, from `tail_df`, if the model is on the log scale. A row with no mean gets its median,
     and as `rmse` half the width of its central 68%, which is the sd of a normal variable.
@@ -100,4 +100,4 @@ def summarise_posterior(
         low, centre[wild], high = np.quantile(theta[wild], ndtr([-1, 0, 1]), axis=1)
         found = {"theta": centre, **summarise(theta, centre, level)}
     found["rmse"][wild] = (high - low) / 2
-    return found, wild
+    return found | {"no_mean": wild}

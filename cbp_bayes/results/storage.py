@@ -10,7 +10,7 @@ import xarray as xr
 
 from cbp_bayes.errors import InputError
 from cbp_bayes.files.write import StrPath, check_writable, replacing
-from cbp_bayes.results.build import FORMAT_VERSION
+from cbp_bayes.record import FORMAT_VERSION
 from cbp_bayes.results.container import Groups, Result, pack, unpack
 from cbp_bayes.results.parts.ragged import held_cells, held_values, padded, padded_along
 

@@ -12,10 +12,18 @@ from cbp_bayes.batch.workers import run_tasks
 from cbp_bayes.core.arrays import Array
 from cbp_bayes.core.cbp.population_mean import METHODS as AVERAGES
 from cbp_bayes.engines.by_name import check_options
-from cbp_bayes.errors import InputError, check_choice, check_count, holding_warnings, warn
-from cbp_bayes.models.registry import methods as model_methods
+from cbp_bayes.engines.table import methods as model_methods
+from cbp_bayes.errors import (
+    InputError,
+    Notice,
+    check_choice,
+    check_count,
+    collecting_warnings,
+    holding_warnings,
+    warn,
+)
 from cbp_bayes.randomness import Seed, whole_seed
-from cbp_bayes.results.build import stamp
+from cbp_bayes.record import STAMP, Record, annotated
 from cbp_bayes.studies.catalogue.area_level import STUDIES
 from cbp_bayes.studies.scenarios.paper import Batched
 from cbp_bayes.studies.scoring import SCORES, Method, score_batch, score_one
@@ -49,7 +57,9 @@ def _method(spec: Any, study: Study) -> Method:
     return Method(engine, defaults[engine] | options)
 
 
-def _score(study: Study, methods: list[Method], seed: int, item: tuple) -> tuple[Array, list[str]]:
+def _score(
+    study: Study, methods: list[Method], seed: int, item: tuple
+) -> tuple[Array, list[Notice]]:
     """One batch. Its random numbers depend on neither the setting nor the methods."""
     setting, batch, count = item
     rng = np.random.default_rng([seed, batch])
@@ -183,13 +193,17 @@ def run(
     items = [(setting, *batch) for setting in study.settings for batch in enumerate(counts)]
     task = partial(_score, replace(study, methods=(), settings=[]), chosen, seed)
     totals, held = zip(*run_tasks(task, items, "Simulating", workers, scheduler), strict=True)
-    messages = [message for part in held for message in part]
-    note = (
-        warn(f"the fits gave {len(messages):,} warnings. The first: {messages[0]}")
-        if messages
-        else ""
-    )
+    heard = [notice for part in held for notice in part]
+    with collecting_warnings() as notices:
+        if heard:
+            opening = f"the fits gave {len(heard):,} warnings. The first: "
+            warn(opening + (f"{heard[0].kind}: " if heard[0].kind else "") + heard[0].body)
     shaped = np.reshape(totals, (len(study.settings), batches, *totals[0].shape))
-    attrs = {"title": study.title, "replications": int(study.replications), "seed": str(seed)}
-    attrs |= {"axes": " ".join(study.axes), "warnings": note}
-    return _dataset(shaped, study, [str(label) for label in specs]).assign_attrs(stamp(**attrs))
+    record = Record(
+        title=study.title,
+        replications=int(study.replications),
+        seed=str(seed),
+        axes=" ".join(study.axes),
+        warnings=tuple(notices),
+    )
+    return annotated(_dataset(shaped, study, [str(label) for label in specs]), record, STAMP)

@@ -10,8 +10,9 @@ import xarray as xr
 
 import cbp_bayes as cb
 from cbp_bayes.batch import workers
+from cbp_bayes.record import Record
+from cbp_bayes.record.groups import with_group_records
 from cbp_bayes.results.container import unpack
-from cbp_bayes.results.parts.combine import with_own_attrs
 from cbp_bayes.results.parts.split import groups_of
 
 MILK = cb.datasets.milk()
@@ -149,11 +150,11 @@ def test_names_and_seeds():
 
 def test_attributes_that_differ_become_variables():
     own = [
-        {"max_rhat": 1.0, "divergences": 0},
+        Record(max_rhat=1.0, divergences=0),
         None,
-        {"max_rhat": 1.2, "divergences": 3, "guarded": 1},
+        Record(max_rhat=1.2, divergences=3, guarded=1),
     ]
-    found = with_own_attrs(xr.Dataset(coords={"g": list("abc")}), own, "g")
+    found = with_group_records(xr.Dataset(coords={"g": list("abc")}), own, "g")
     np.testing.assert_array_equal(found["max_rhat"], [1.0, np.nan, 1.2])
     assert (found.attrs["max_rhat"], found.attrs["divergences"]) == (1.2, 3)
     assert "guarded" in found

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.special import expit, logit
 
 import cbp_bayes as cb
-from cbp_bayes.data.checks.outcome_range import crossing_warnings
+from cbp_bayes.data.checks.outcome_range import warn_of_crossing
 from cbp_bayes.data.transforms import make_scale, scale_of
 
 Z = 1.959963984540054
@@ -172,9 +172,9 @@ def test_a_bound_cuts_off_only_what_the_truth_cannot_be(verb):
 def test_only_an_evident_bound_is_named():
     near_top, wide = read({"y": Y + 55}, se="se"), np.full(6, 101.0)
     with pytest.warns(cb.CbpWarning, match="percent=True"):
-        crossing_warnings(near_top, Y, wide)
-    assert not crossing_warnings(read(se="se"), Y, wide)
-    assert not crossing_warnings(read({"y": Y - 10}, se="se"), Y - 20, Y)
+        warn_of_crossing(near_top, Y, wide)
+    assert not warn_of_crossing(read(se="se"), Y, wide)
+    assert not warn_of_crossing(read({"y": Y - 10}, se="se"), Y - 20, Y)
 
 
 @pytest.mark.parametrize(("base", "top"), [("n", 1), ("exposure", np.inf)])

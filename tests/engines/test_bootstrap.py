@@ -4,7 +4,7 @@ from scipy import stats
 
 import cbp_bayes as cb
 from cbp_bayes import limits
-from cbp_bayes.models.registry import methods
+from cbp_bayes.engines.table import methods
 from cbp_bayes.results.container import import_arviz
 from tests import literal
 

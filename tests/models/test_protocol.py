@@ -7,8 +7,9 @@ import pytest
 from scipy import stats
 
 import cbp_bayes as cb
-from cbp_bayes.models import registry
-from cbp_bayes.models.protocol import Prediction, Regression, Support
+from cbp_bayes.engines import table as models
+from cbp_bayes.models.description import Description
+from cbp_bayes.models.protocol import Prediction, Regression
 from cbp_bayes.models.variances import resolve
 from cbp_bayes.results.draws import Replicates
 from tests.literal import six
@@ -18,7 +19,6 @@ from tests.literal import six
 class Common:
     """Every area has the same value."""
 
-    support = Support(methods=("common",), intervals=("sized", "adjusted"))
     method = "common"
 
     areas: object
@@ -50,7 +50,14 @@ class Common:
 
 @pytest.fixture(autouse=True)
 def _registered(monkeypatch):
-    monkeypatch.setattr(registry, "MODELS", [*registry.MODELS, Common])
+    row = models.Model(
+        name="Common",
+        fit=models.area_level(Common.fit),
+        describe=lambda record: Description(("All areas share one value.",), ("A reference.",)),
+        methods=("common",),
+        intervals=("sized", "adjusted"),
+    )
+    monkeypatch.setattr(models, "MODELS", [*models.MODELS, row])
 
 
 def test_a_toy_model_gets_every_verb(tmp_path):

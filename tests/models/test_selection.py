@@ -15,7 +15,8 @@ from scipy.stats import multivariate_normal
 
 import cbp_bayes as cb
 from cbp_bayes.models.selection import criteria
-from cbp_bayes.models.selection.averaging import averaged
+from cbp_bayes.models.selection.averaging import allowing_for_selection
+from cbp_bayes.results.draws import Replicates
 from cbp_bayes.studies.catalogue.covariates import Using, many_candidates
 
 
@@ -164,7 +165,9 @@ def test_averaged_draws_have_the_mixtures_moments():
             (areas.y - B * (areas.y - hat @ (areas.y / V)), B * tau2 + B**2 * np.diag(hat))
         )
     mean, variance = np.swapaxes(moments, 0, 1)
-    draws = averaged(areas, rng.normal(mean[0], variance[0] ** 0.5, (20_000, 20)).T, rng)
+    chosen = rng.normal(mean[0], variance[0] ** 0.5, (20_000, 20)).T
+    averaged = allowing_for_selection(areas, Replicates.whole({"theta": chosen}, {}), rng)
+    draws = averaged.areas(slice(None))["theta"]
     centre = rivals.weight @ mean
     assert len(rivals.weight) > 3
     np.testing.assert_allclose(draws.mean(axis=1), centre, atol=0.02)

@@ -1,6 +1,6 @@
 import pytest
 
-from cbp_bayes.options.spelling import as_flags, worded
+from cbp_bayes.options.spelling import as_flags
 
 
 @pytest.mark.parametrize(
@@ -20,8 +20,6 @@ from cbp_bayes.options.spelling import as_flags, worded
 )
 def test_arguments_become_flags(python, command):
     assert as_flags(python) == as_flags(command) == command
-    assert worded(python, {}) == python
-    assert worded(python, {"command": "cbp-bayes estimate"}) == command
 
 
 @pytest.mark.parametrize(

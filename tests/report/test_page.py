@@ -9,8 +9,9 @@ from typer.testing import CliRunner
 
 import cbp_bayes as cb
 from cbp_bayes.cli.app import app
-from cbp_bayes.errors import KINDS
-from cbp_bayes.report.rerun import python_code
+from cbp_bayes.errors import KINDS, Notice
+from cbp_bayes.messages import named_areas, phrase
+from cbp_bayes.record import Record, earlier_releases, record_of
 from cbp_bayes.report.text.warnings import notices
 from cbp_bayes.results.container import estimates_of
 from cbp_bayes.studies.catalogue import diagnostics
@@ -69,7 +70,8 @@ def test_a_result_without_code_is_rerun_from_its_attributes():
     areas = cb.AreaData.from_frame("y ~ x", TABLE, area="area", se="se")
     old = estimates_of(cb.bootstrap(areas, interval="adjusted", guard=False, draws=200, rng=3))
     scope = {"cb": cb, "TABLE": TABLE}
-    exec(python_code(old.assign_attrs(code="")), scope)
+    del old.attrs["code"], old.attrs["model_spec"]
+    exec(record_of(old).code, scope)
     assert cb.summary(scope["result"]).equals(cb.summary(old))
 
 
@@ -91,8 +93,9 @@ def test_the_page_says_what_an_office_needs(published):
 
 
 def test_warnings_are_grouped_named_and_worded():
-    messages = ["areas: 2 areas (a, b) lack n=.", "old one", "coverage: too few.", "areas: more."]
-    found = notices(messages, {"command": ""}, {"a": "Ash", "b": "Elm"})
+    lacking = Notice(named_areas("ab") + phrase(" lack {n=}."), "areas")
+    saved = earlier_releases.notices("old one\ncoverage: too few.\nareas: more.")
+    found = notices([lacking, *saved], Record(command=""), {"a": "Ash", "b": "Elm"})
     assert [kind.heading for kind in found] == [KINDS["coverage"], KINDS["areas"], "Other warnings"]
     assert found[1].texts == ["2 areas (Ash, Elm) lack --n.", "more."]
 

@@ -10,9 +10,9 @@ from cbp_bayes.cli import outputs
 from cbp_bayes.cli.job import inputs
 from cbp_bayes.cli.messages import say
 from cbp_bayes.engines.by_name import options_of, run_engine
+from cbp_bayes.engines.table import methods
 from cbp_bayes.errors import check_choice
 from cbp_bayes.files.columns import column
-from cbp_bayes.models.registry import methods
 from cbp_bayes.options.command import ENGINE
 from cbp_bayes.options.panels import FITTING, Flags
 from cbp_bayes.randomness import whole_seed

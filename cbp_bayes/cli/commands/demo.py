@@ -9,6 +9,7 @@ from cbp_bayes.data.areas import AreaData
 from cbp_bayes.engines.bootstrap import bootstrap
 from cbp_bayes.errors import InputError
 from cbp_bayes.options.panels import Flags
+from cbp_bayes.record import Record, annotated
 from cbp_bayes.report.tables.write_table import write_frame
 from cbp_bayes.results.container import unpack
 from cbp_bayes.results.derived.compare import compare
@@ -50,8 +51,11 @@ def run_demo(flags: Flags) -> None:
     }
     outputs.print_table(pd.DataFrame(scores))
     groups = unpack(results["cbp"])
-    record = {"source": schools.attrs["source"], "command": "cbp-bayes demo"}
-    record["outcome_label"] = "Mean Academic Performance Index"
-    groups["estimates"] = groups["estimates"].assign_attrs(record)
+    record = Record(
+        source=schools.attrs["source"],
+        command="cbp-bayes demo",
+        outcome_label="Mean Academic Performance Index",
+    )
+    groups["estimates"] = annotated(groups["estimates"], record)
     with outputs.writing() as written:
         written += outputs.write_result(groups, paths, {}, title=title)

@@ -9,14 +9,13 @@ from cbp_bayes.cli import outputs
 from cbp_bayes.cli.job import inputs, recipes
 from cbp_bayes.cli.job.job import Job, attempt, outputs_of, thresholds
 from cbp_bayes.cli.messages import say
-from cbp_bayes.errors import InputError, counted, listing, warn
+from cbp_bayes.errors import InputError, pass_on
 from cbp_bayes.files.write import check_writable, replacing
-from cbp_bayes.options.declaration import flag
+from cbp_bayes.messages import Message, counted, flag, listing
 from cbp_bayes.options.panels import Flags
 from cbp_bayes.options.spelling import as_flags
 from cbp_bayes.randomness import whole_seed
 from cbp_bayes.results.container import Collection, Groups
-from cbp_bayes.results.parts.split import about
 
 _PAGE = {"title": "title", "map": "shapes", "map_key": "key"}
 _SPREAD = ("workers", "scheduler")
@@ -135,9 +134,8 @@ def run_recipe(path: Path, flags: Flags) -> None:
     failures = [(name, outcome.error) for name, outcome in outcomes.items() if outcome.error]
     results = {name: outcome.groups for name, outcome in outcomes.items() if not outcome.error}
     for name, groups in results.items():
-        for message in outcomes[name].warnings:
-            warn(about(name if len(jobs) > 1 else "", message))
-        failures += [(name, failure) for failure in [_unfitted(groups)] if failure]
+        pass_on(*(n.about(name if len(jobs) > 1 else "") for n in outcomes[name].warnings))
+        failures += [(name, Message.of(failure)) for failure in [_unfitted(groups)] if failure]
     with outputs.writing() as written:
         for out, names in destinations.items():
             fitted = Collection({name: results[name] for name in names if name in results})
@@ -151,13 +149,13 @@ def run_recipe(path: Path, flags: Flags) -> None:
             except InputError as error:
                 if isinstance(error, OSError):
                     raise
-                failures += [(name, str(error)) for name in names[:1]]
+                failures += [(name, error.message) for name in names[:1]]
     for name, groups in results.items():
         if not jobs[name].flags.get("out"):
             print(f"{name}\n")
             outputs.print_estimates(groups, None, **thresholds(jobs[name].flags))
     for name, message in failures:
-        say(f"error: {name}: {as_flags(message)}")
+        say(f"error: {name}: {as_flags(message.for_command())}")
     if failures:
         kept = " The others were kept." * (len(dict(failures)) < len(jobs))
         raise InputError(f"{counted(dict(failures), 'indicator')} failed.{kept}")

@@ -22,12 +22,12 @@ from cbp_bayes.cli.inspect.proposal import (
 from cbp_bayes.cli.job.tables import read_main
 from cbp_bayes.cli.outputs import print_table
 from cbp_bayes.data.tables.join_keys import texts
-from cbp_bayes.errors import InputError, holding_warnings, listing
-from cbp_bayes.files.columns import as_list, find_column, printable
+from cbp_bayes.errors import InputError, holding_warnings
+from cbp_bayes.files.columns import as_list, find_column
 from cbp_bayes.files.formats.archives import choose, open_file, table_members
 from cbp_bayes.files.formats.workbooks import sheet_names
 from cbp_bayes.files.read_table import Reading, file_kind, read
-from cbp_bayes.options.declaration import flag
+from cbp_bayes.messages import flag, listing, printable
 from cbp_bayes.options.panels import Flags, arguments
 from cbp_bayes.options.reading import READING
 from cbp_bayes.options.spelling import as_flags
@@ -91,7 +91,7 @@ def _open(flags: Flags) -> tuple[Reading, str | None]:
     if reading.header:
         _show(f"  Header: row{'s' * (len(reading.header) > 1)} {listing(reading.header)}")
     for message in held:
-        said = as_flags(message.removeprefix("reading: "))
+        said = as_flags(str(message).removeprefix("reading: "))
         _show("  " + re.sub(rf"^.*?{re.escape(printable(flags['file']))}: ", "", said))
     return reading, kind
 

@@ -8,9 +8,9 @@ import xarray as xr
 
 from cbp_bayes.cli.job.targets import Targets
 from cbp_bayes.data.time.periods import period_names
-from cbp_bayes.errors import InputError, counted, warn
+from cbp_bayes.errors import InputError, warn
+from cbp_bayes.messages import counted, flag
 from cbp_bayes.options.command import DERIVED
-from cbp_bayes.options.declaration import flag
 from cbp_bayes.options.panels import Flags, arguments
 from cbp_bayes.results.container import Groups
 from cbp_bayes.results.derived.aggregate import aggregate

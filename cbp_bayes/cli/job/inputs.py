@@ -11,19 +11,19 @@ from cbp_bayes.batch.plan import Plan
 from cbp_bayes.cli.job import tables
 from cbp_bayes.data.formula.design_matrix import split_formula
 from cbp_bayes.engines.by_name import options_of
+from cbp_bayes.engines.table import methods
 from cbp_bayes.errors import InputError, check_choice
-from cbp_bayes.files.columns import printable
-from cbp_bayes.models.registry import methods
+from cbp_bayes.messages import flag, printable
 from cbp_bayes.options.command import ENGINE, SELECT
-from cbp_bayes.options.declaration import flag, picked
-from cbp_bayes.options.panels import CHOOSING, DATA, FITS, Flags, Panels, arguments, declared
+from cbp_bayes.options.declaration import picked
+from cbp_bayes.options.panels import CHOOSING, DATA, FITS, Flags, Panels, arguments, by_name
 
 _VARIANCES = ("auto", "known", "pool", "shrink")
 
 
 def check_values(flags: Flags, panels: Panels) -> None:
     """Refuse a value that its declaration rules out, and a file that is not there."""
-    for option in declared(panels).values():
+    for option in by_name(panels).values():
         for value in arguments(flags, option).values():
             option.refuse_bad(option.flag, value)
     for name, choices in (("method", methods()), ("variances", _VARIANCES)):

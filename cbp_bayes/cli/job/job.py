@@ -1,8 +1,6 @@
 """One run of `estimate`, from its flags to its result. A recipe is several of these."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Self
 
@@ -15,17 +13,15 @@ from cbp_bayes.batch.workers import alone, check_workers
 from cbp_bayes.cli import outputs
 from cbp_bayes.cli.job import derived, inputs, recipes
 from cbp_bayes.cli.job.targets import Targets, read_targets
-from cbp_bayes.cli.messages import noting_warnings
-from cbp_bayes.errors import InputError, holding_warnings
-from cbp_bayes.files.columns import printable, tidy
+from cbp_bayes.errors import InputError, collecting_warnings, holding_warnings
+from cbp_bayes.files.columns import tidy
+from cbp_bayes.messages import printable
 from cbp_bayes.options.command import BY, THRESHOLDS, one_or_many
 from cbp_bayes.options.panels import ESTIMATE, Flags, arguments
-from cbp_bayes.options.spelling import as_flags
 from cbp_bayes.randomness import whole_seed
+from cbp_bayes.record import Record, annotated, record_of
 from cbp_bayes.results.container import Groups
 from cbp_bayes.results.table import CAUTION, SUPPRESS, check_thresholds
-
-Listener = Callable[[], AbstractContextManager[list[str]]]
 
 
 def _endings(flags: Flags) -> set[str]:
@@ -54,8 +50,7 @@ class Job:
     folder: Path | None = None  # from which the recorded paths are seen
     table: pd.DataFrame | None = None
     targets: Targets | None = None
-    record: dict[str, str] | None = None
-    notes: tuple[str, ...] = ()
+    record: Record = field(default_factory=Record)
 
     @classmethod
     def of(cls, flags: Flags, folder: Path | None = None) -> Self:
@@ -76,18 +71,17 @@ class Job:
     def read(self) -> Self:
         """With its tables, so that it can run on a machine that does not have the files."""
         flags = self.flags
-        with noting_warnings() as notes:
+        with collecting_warnings() as notices:
             plan, table = inputs.with_tables(self.plan, flags)
             targets = read_targets(flags) if "benchmark" in flags else None
             plan = with_links(plan, table) if "scheduler" in flags else plan
-        record = {
-            "command": recipes.command_line(flags, self.folder),
-            "recipe": recipes.recipe_text(flags, self.folder),
-            "sha256": inputs.checksums(flags),
-        }
-        return replace(
-            self, plan=plan, table=table, targets=targets, record=record, notes=(*notes,)
+        record = Record(
+            command=recipes.command_line(flags, self.folder),
+            recipe=recipes.recipe_text(flags, self.folder),
+            sha256=inputs.checksums(flags),
+            warnings=tuple(notices),
         )
+        return replace(self, plan=plan, table=table, targets=targets, record=record)
 
     def _fit(self) -> Groups:
         flags, plan, table = self.flags, self.plan, self.table
@@ -102,22 +96,17 @@ class Job:
         workers, scheduler = flags.get("workers", 1), flags.get("scheduler")
         return fit_groups(plan, table, call, flags["seed"], workers, scheduler)
 
-    def run(self, listening: Listener = noting_warnings) -> Groups:
+    def run(self) -> Groups:
         """Fit, add what the flags ask for, and record how, with the warnings that were heard."""
-        with listening() as notes:
+        with collecting_warnings() as notices:
             groups = derived.published(self._fit(), self.flags, self.targets)
-        attrs = groups["estimates"].attrs
-        lines = dict.fromkeys([*self.notes, *notes, *attrs.get("warnings", "").splitlines()])
-        record = {
-            "warnings": printable(as_flags("\n".join(lines))),
-            "code": self._code(groups),
-        }
-        groups["estimates"] = groups["estimates"].assign_attrs((self.record or {}) | record)
+        run = Record(warnings=(*(self.record.warnings or ()), *notices), code=self._code(groups))
+        groups["estimates"] = annotated(groups["estimates"], self.record, run)
         return groups if _saves_draws(self.flags) else _without_draws(groups)
 
     def _code(self, groups: Groups) -> str:
         """The rerun code, with a benchmark's regions and weights as the columns that they were."""
-        flags, code = self.flags, groups["estimates"].attrs["code"]
+        flags, code = self.flags, record_of(groups["estimates"]).code or ""
         if "benchmark" in flags:
             factors = [self._column("region_weights")] if "region_weights" in flags else []
             if len(derived.without_estimate(groups)):
@@ -152,6 +141,6 @@ def attempt(job: Job) -> Outcome:
     """The job's result and warnings, or why it failed."""
     with holding_warnings() as held:
         try:
-            return Outcome(job.run(lambda: nullcontext(held)), held)
+            return Outcome(job.run(), held)
         except FAILURES as error:
             return Outcome.failed(error)

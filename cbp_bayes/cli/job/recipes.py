@@ -11,13 +11,14 @@ from datetime import date
 from pathlib import Path
 from typing import Any
 
-from cbp_bayes.errors import InputError, suggestion
-from cbp_bayes.files.columns import printable, tidy
+from cbp_bayes.errors import InputError
+from cbp_bayes.files.columns import tidy
+from cbp_bayes.messages import flag, printable, suggestion
 from cbp_bayes.options.command import BARE, WRITE_RECIPE
-from cbp_bayes.options.declaration import Option, flag
-from cbp_bayes.options.panels import ESTIMATE, Flags, declared
+from cbp_bayes.options.declaration import Option
+from cbp_bayes.options.panels import ESTIMATE, Flags, by_name
 
-_KEYS = {"file": Option("file", "FILE", "", Path, required=True)} | declared(ESTIMATE)
+_KEYS = {"file": Option("file", "FILE", "", Path, required=True)} | by_name(ESTIMATE)
 del _KEYS[WRITE_RECIPE.name]
 _KINDS = {int: "a whole number", float: "a number", str: "text", Path: "a path in quotes"}
 _MOST_BYTES = 2**20

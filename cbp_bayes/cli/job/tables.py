@@ -8,11 +8,11 @@ import pandas as pd
 
 from cbp_bayes.data.tables.join import ERRORS, join_errors
 from cbp_bayes.data.tables.join_keys import rekeyed
-from cbp_bayes.errors import InputError, holding_warnings, warn
+from cbp_bayes.errors import InputError, holding_warnings, pass_on
 from cbp_bayes.files.columns import as_list
 from cbp_bayes.files.formats.archives import TYPED, table_members
 from cbp_bayes.files.read_table import UnusedOption, read_table
-from cbp_bayes.options.declaration import flag
+from cbp_bayes.messages import flag
 from cbp_bayes.options.panels import Flags, arguments
 from cbp_bayes.options.reading import READING
 
@@ -31,8 +31,7 @@ def _read(path: Path, options: dict[str, Any], optional: dict[str, Any]) -> pd.D
                 raise
             optional = {name: value for name, value in optional.items() if name != error.option}
         else:
-            for message in held:
-                warn(message)
+            pass_on(*held)
             return frame
 
 

@@ -10,8 +10,9 @@ import pandas as pd
 from cbp_bayes.cli.job.tables import read_beside
 from cbp_bayes.data.tables.align import numbers_by_area
 from cbp_bayes.data.tables.area_codes import area_codes
-from cbp_bayes.errors import InputError, counted, listing
+from cbp_bayes.errors import InputError
 from cbp_bayes.files.columns import keys, tidy
+from cbp_bayes.messages import counted, listing
 from cbp_bayes.options.panels import Flags
 
 _USUAL = ("target", "benchmark", "value", "estimate", "total", "theta")

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cbp_bayes.core.arrays import Mask
-from cbp_bayes.errors import counted, listing
+from cbp_bayes.messages import counted, listing
 
 
 def one_form(values: pd.Series, sort: bool = False) -> pd.Series:

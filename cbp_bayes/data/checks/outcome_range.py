@@ -4,14 +4,15 @@ import numpy as np
 
 from cbp_bayes.core.arrays import Array
 from cbp_bayes.data.direct.estimates import Direct
-from cbp_bayes.errors import counted, warn
+from cbp_bayes.errors import warn
+from cbp_bayes.messages import counted
 
 
-def crossing_warnings(areas: Direct, lower: Array, upper: Array) -> tuple[str, ...]:
+def warn_of_crossing(areas: Direct, lower: Array, upper: Array) -> None:
     """Warn of limits, or estimates, beyond 0, 1 or 100 where no direct estimate is."""
     seen, (low, high) = areas.direct[areas.sampled], areas.scale.bounds
     if not len(seen) or seen.min() < 0:
-        return ()
+        return
     top = 1 if seen.max() <= 1 else 100
     below = (lower < 0) & np.isinf(low)
     # Values that stay far from the top say nothing of whether there is one.
@@ -22,11 +23,11 @@ def crossing_warnings(areas: Direct, lower: Array, upper: Array) -> tuple[str, .
         if rows.any()
     ]
     if not faults:
-        return ()
+        return
     ways = {1: ["bounds=(0, 1) for a proportion"], 100: ["percent=True for a percentage"]}
     other = (
         "bounds= for any other range" if above.any() else "bounds=(0, None) if it is never negative"
     )
     advice = f"Pass {', or '.join([*(ways[top] if seen.max() <= 100 else []), other])}"
     text = f"results for the outcome go {' and '.join(faults)}, unlike its data. {advice}."
-    return (warn(text, "data"),)
+    warn(text, "data")

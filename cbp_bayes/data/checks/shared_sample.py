@@ -7,7 +7,8 @@ from scipy.special import stdtrit
 
 from cbp_bayes.core.arrays import Array
 from cbp_bayes.data.direct.estimates import Direct
-from cbp_bayes.errors import listing, warn
+from cbp_bayes.errors import warn
+from cbp_bayes.messages import listing
 
 #: The American Community Survey's names, as in B19013_001E, S1701_C03_001E and DP05_0039PE.
 _ACS = re.compile(r"\b([BC]\d{5}[A-Z]*|S\d{4}_C\d\d|DP\d\d)_\d{3,4}P?E?\b")
@@ -36,9 +37,9 @@ def _in_step(y: Array, y_se: Array, x: Array, x_se: Array) -> bool:
     return bool(np.corrcoef(left.T)[0, 1] > max(_IN_STEP, t / np.sqrt(spare + t**2)))
 
 
-def same_sample_warnings(
+def warn_of_shared_sample(
     direct: Direct, X: Array, covariate_se: Array, names: tuple[str, ...], outcome: str
-) -> tuple[str, ...]:
+) -> None:
     """Warn of covariates whose errors may be correlated with the outcome's."""
     signs = {}
     for j in np.flatnonzero(covariate_se.any(axis=0)):
@@ -47,11 +48,11 @@ def same_sample_warnings(
         elif _in_step(direct.direct, direct.direct_se, X[:, j], covariate_se[:, j]):
             signs[repr(names[j])] = "their standard errors rise and fall together"
     if not signs:
-        return ()
+        return
     message = (
         f"{listing(signs)} may come from the same sample as {outcome!r}: "
         f"{' or '.join(dict.fromkeys(signs.values()))}. The model takes their errors as "
         "independent, and if they are not, the intervals can be too narrow. Prefer a covariate "
         "from another survey, or from years that do not overlap."
     )
-    return (warn(message, "coverage"),)
+    warn(message, "coverage")

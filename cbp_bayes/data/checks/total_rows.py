@@ -10,8 +10,9 @@ import pandas as pd
 
 from cbp_bayes.core.arrays import Array, Index, Mask
 from cbp_bayes.data.checks import hierarchies
-from cbp_bayes.errors import listing, warn
+from cbp_bayes.errors import warn
 from cbp_bayes.files.columns import key
+from cbp_bayes.messages import listing
 
 #: Of a longer table, only this many rows at each end are read as text. Totals stand there.
 _READ = 10_000
@@ -246,8 +247,9 @@ def find_totals(
     return [Totals(np.flatnonzero(rows), signs, where, _message(shown, signs, where))]
 
 
-def total_warnings(
+def warn_of_totals(
     table: pd.DataFrame, area_columns: Sequence[Any], codes: Any, y: Any, se: Any
-) -> tuple[str, ...]:
+) -> None:
     """Warn of the rows that `find_totals` finds."""
-    return tuple(warn(t.message, "totals") for t in find_totals(table, area_columns, codes, y, se))
+    for total in find_totals(table, area_columns, codes, y, se):
+        warn(total.message, "totals")

@@ -20,8 +20,9 @@ from cbp_bayes.data.direct.error_columns import (
 )
 from cbp_bayes.data.tables.numbers import read_numbers
 from cbp_bayes.data.transforms import Transform
-from cbp_bayes.errors import InputError, counted, warn
+from cbp_bayes.errors import InputError, warn
 from cbp_bayes.files.cells.suppression_marks import ABSENT, CENSORED, FLAGGED
+from cbp_bayes.messages import counted
 
 #: The scales for each column of sizes. The first makes the variance the same at every rate.
 SCALES = {"n": ("arcsine", "logit"), "exposure": ("sqrt", "log")}
@@ -121,13 +122,13 @@ def read_counts(area: np.ndarray, columns: Columns, scale: Transform) -> tuple[R
         "censored, so set aside with no estimate": censored,
         "flagged by the publisher, and used": marked(marks, FLAGGED, len(se)),
     }
-    warnings = report_marks(notes, groups, area)
+    report_marks(notes, groups, area)
     if (broken := sampled & (np.abs(events - np.round(events)) > 1e-6)).any():
         text = (
             f"column {name!r} is not a whole number for {counted(area[broken])}, and is taken as "
             "an effective count. A rate or a weighted total would give wrong errors."
         )
-        warnings += (warn(text, "data"),)
+        warn(text, "data")
     reading = Reading(
         direct=rate,
         se=se,
@@ -137,7 +138,6 @@ def read_counts(area: np.ndarray, columns: Columns, scale: Transform) -> tuple[R
         censored=censored,
         exact=np.zeros(len(se), dtype=bool),
         notes=notes,
-        warnings=warnings,
     )
     return reading, counts
 
@@ -213,15 +213,15 @@ def unbiased_root(counts: Counts, added: Array) -> Array:
     return counts.root(added, 2 * added) + step * (chance - none)
 
 
-def rarity_warnings(counts: Counts) -> tuple[str, ...]:
+def warn_of_rare_events(counts: Counts) -> None:
     """Warn where the plain root pulls the estimates far towards an end."""
     expected = _expected(counts)[~np.isnan(counts.size)]
     ends = (counts.events == 0) | (counts.events == counts.size)
     if len(expected) < 10 or np.median(expected) >= 1.5 or not ends.any():
-        return ()
+        return
     text = (
         f"a typical area expects only {np.median(expected):.2g} cases of the rarer outcome, which "
         "the estimates understate on this scale. Give the counts as events= with no transform=, "
         f'or use likelihood="{counts.kind}" in cb.sample.'
     )
-    return (warn(text, "model"),)
+    warn(text, "model")

@@ -11,8 +11,9 @@ from scipy.special import ndtri
 from cbp_bayes.core.arrays import Array, Mask
 from cbp_bayes.data.tables.numbers import Marks, read_numbers
 from cbp_bayes.data.transforms import SHARES, Transform
-from cbp_bayes.errors import InputError, counted, warn
+from cbp_bayes.errors import InputError, warn
 from cbp_bayes.files.cells.suppression_marks import ABSENT, CENSORED, EXACT, FLAGGED
+from cbp_bayes.messages import counted
 
 #: The ways to give an error. `lower` comes with `upper`.
 ROLES = ("se", "var", "moe", "lower", "cv", "rse")
@@ -32,7 +33,6 @@ class Reading:
     censored: Mask
     exact: Mask
     notes: dict[int, str] = field(default_factory=dict)
-    warnings: tuple[str, ...] = ()
 
 
 def refuse(bad: Mask, area: Any, name: Any, fault: str, remedy: str) -> None:
@@ -97,10 +97,10 @@ def _lopsided(scale: Transform, y: Array, lower: Array, upper: Array) -> float:
     return float(np.median(np.where(np.isfinite(off), off, 1)))
 
 
-def _suggest_scale(scale: Transform, y: Array, lower: Array, upper: Array) -> tuple[str, ...]:
+def _suggest_scale(scale: Transform, y: Array, lower: Array, upper: Array) -> None:
     wide = upper > lower
     if wide.sum() < 3:
-        return ()
+        return
     limits = y[wide], lower[wide], upper[wide]
     percent = scale.percent or bool(upper[wide].max() > scale.span[1])
     others = [Transform(name, percent, scale.limits) for name in ("none", "log", "logit")]
@@ -108,19 +108,17 @@ def _suggest_scale(scale: Transform, y: Array, lower: Array, upper: Array) -> tu
         others = others[:1]
     own, off = _lopsided(scale, *limits), [_lopsided(other, *limits) for other in others]
     if own < 0.03 or min(off) > own / 3:
-        return ()
+        return
     best = others[int(np.argmin(off))]
     if best.name == "none":
         where, advice = "original", "leave transform= out"
     else:
         where, advice = best.name, f'pass transform="{best.name}"'
         advice += " and percent=True" * (best.name == "logit" and percent and not scale.percent)
-    return (
-        warn(
-            f"the limits are symmetric on the {where} scale and not on the model's, so the "
-            f"publisher probably worked there. To do the same, {advice}.",
-            "data",
-        ),
+    warn(
+        f"the limits are symmetric on the {where} scale and not on the model's, so the "
+        f"publisher probably worked there. To do the same, {advice}.",
+        "data",
     )
 
 
@@ -156,7 +154,7 @@ def _from_limits(
         return np.where(np.isfinite(slope), half / slope, (upper - lower) / 2), half
 
 
-def _doubts(role: str, name: Any, error: Array, y: Array) -> tuple[str, ...]:
+def _doubts(role: str, name: Any, error: Array, y: Array) -> None:
     """Warn of errors that look like upper limits, or as if they were in another unit."""
     known, y = error[error > 0], y[error > 0]
     above = role in ("se", "moe") and len(y) > 4 and ((known >= y) & (y > 0)).all()
@@ -170,8 +168,8 @@ def _doubts(role: str, name: Any, error: Array, y: Array) -> tuple[str, ...]:
     elif role == "rse" and len(known) and known.max() < 1:
         text = f"column {name!r} is below 1, and rse= is in per cent. For a fraction, use cv=."
     else:
-        return ()
-    return (warn(text, "data"),)
+        return
+    warn(text, "data")
 
 
 def _refuse_own_column(columns: Columns) -> None:
@@ -184,14 +182,15 @@ def _refuse_own_column(columns: Columns) -> None:
             )
 
 
-def report_marks(notes: dict[int, str], groups: dict[str, Mask], area: Any) -> tuple[str, ...]:
+def report_marks(notes: dict[int, str], groups: dict[str, Mask], area: Any) -> None:
     """One warning that says what the marks did, with an example of each kind."""
     parts = [
         f"{counted(area[rows])}: {effect} (for example, {notes[int(rows.argmax())]})."
         for effect, rows in groups.items()
         if rows.any()
     ]
-    return (warn(" ".join([*parts, "Each has a note in the result."]), "areas"),) if parts else ()
+    if parts:
+        warn(" ".join([*parts, "Each has a note in the result."]), "areas")
 
 
 def _merged(*found: Marks) -> dict[int, str]:
@@ -245,7 +244,7 @@ def read_estimates(
     z = float(ndtri((1 + level) / 2))
     if role == "lower":
         se, model_se = (half / z for half in _from_limits(columns, values, area, y, scale))
-        warnings = _suggest_scale(scale, y, values["lower"], values["upper"])
+        _suggest_scale(scale, y, values["lower"], values["upper"])
     else:
         error = values[role] if role else np.full(count, np.nan)
         remedy = "Correct it, or empty the estimate to treat the area as unsampled."
@@ -255,13 +254,14 @@ def read_estimates(
         se = se * np.abs(y) if role in ("cv", "rse") else se
         with np.errstate(divide="ignore", invalid="ignore"):
             model_se = np.where(se == 0, 0, se * scale.slope(y))
-        warnings = _doubts(role or "", name, error, y)
+        _doubts(role or "", name, error, y)
     groups = {
         "no usable direct estimate, so predicted from the regression": aside,
         "censored, so set aside with no estimate": censored,
         "exact, so kept as published": exact,
         "flagged by the publisher, and used": flagged & sampled & ~exact,
     }
+    report_marks(notes, groups, area)
     return Reading(
         direct=np.where(censored, np.nan, direct),
         se=np.where(exact, 0, se),
@@ -272,5 +272,4 @@ def read_estimates(
         censored=censored,
         exact=exact,
         notes=notes,
-        warnings=report_marks(notes, groups, area) + warnings,
     )

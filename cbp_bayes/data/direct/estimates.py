@@ -11,14 +11,15 @@ from cbp_bayes.data.direct.counts import (
     count_transform,
     effective_counts,
     offset,
-    rarity_warnings,
     read_counts,
     unbiased_root,
+    warn_of_rare_events,
 )
 from cbp_bayes.data.direct.error_columns import ROLES, Columns, Reading, read_estimates, refuse
 from cbp_bayes.data.tables.numbers import read_numbers
 from cbp_bayes.data.transforms import Transform, make_scale
 from cbp_bayes.errors import InputError
+from cbp_bayes.record import Record
 
 #: A standard error this many times below the median counts as zero; above it, as no information.
 _SE_RANGE = 1e6
@@ -41,7 +42,6 @@ class Direct:
     censored: Mask  # set aside, with no estimate at all
     notes: dict[int, str]
     transform: str
-    warnings: tuple[str, ...]
     percent: bool = False
     bounds: tuple[float, float] = (-np.inf, np.inf)  # as given; `scale.bounds` is the whole range
     counts: Counts | None = None
@@ -49,8 +49,8 @@ class Direct:
     names: dict[str, np.ndarray] = field(default_factory=dict)
     #: Numbers by area that results carry as variables, such as a design's `deff`.
     extras: dict[str, Array] = field(default_factory=dict)
-    #: Facts about the data that results carry as attributes.
-    attrs: dict[str, Any] = field(default_factory=dict)
+    #: Facts about the data that results record.
+    record: Record = field(default_factory=Record)
 
     @property
     def scale(self) -> Transform:
@@ -147,7 +147,6 @@ def settle(
         censored=reading.censored,
         notes=reading.notes,
         transform=scale.name,
-        warnings=reading.warnings,
         percent=scale.percent,
         bounds=scale.limits,
         counts=counts,
@@ -155,7 +154,8 @@ def settle(
     if counts is None or not direct.from_counts:
         return direct
     if counts.added is None:
-        return replace(direct, warnings=direct.warnings + rarity_warnings(counts))
+        warn_of_rare_events(counts)
+        return direct
     y = np.where(exact, direct.y, unbiased_root(counts, counts.added))
     return replace(direct, y=y, extras={"adjusted": scale.back(y)})
 
@@ -186,7 +186,7 @@ def check_direct(
         sizes = Sizes(n, None if n is None else np.maximum(n - 1, 0), counts=counts)
         extras = {"events": counts.events, "n" if "n" in columns else "exposure": counts.size}
         direct = settle(area, reading, scale, sizes)
-        return replace(direct, extras=extras | direct.extras, attrs={"counts": counts.kind})
+        return replace(direct, extras=extras | direct.extras, record=Record(counts=counts.kind))
     reading = read_estimates(area, columns, scale, level, missing_error)
     sizes = _read_sizes(columns, area, reading, scale)
     return settle(area, reading, scale, sizes, zero_variance == "exact")

@@ -11,9 +11,10 @@ from scipy.special import ndtri
 from cbp_bayes.core.arrays import Array
 from cbp_bayes.data.direct.error_columns import marked, refuse
 from cbp_bayes.data.tables.numbers import read_numbers
-from cbp_bayes.errors import InputError, listing
+from cbp_bayes.errors import InputError
 from cbp_bayes.files.cells.suppression_marks import EXACT
 from cbp_bayes.files.columns import column, tidy
+from cbp_bayes.messages import listing
 
 
 def _place(option: str, name: str, coef: tuple[str, ...]) -> int:

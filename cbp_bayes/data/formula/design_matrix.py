@@ -26,9 +26,10 @@ from cbp_bayes.data.formula.terms import (
     respelled,
 )
 from cbp_bayes.data.tables.numbers import parse, read_numbers
-from cbp_bayes.errors import InputError, counted, listing, warn
+from cbp_bayes.errors import InputError, warn
 from cbp_bayes.files.cells.suppression_marks import FLAGGED, in_brackets
 from cbp_bayes.files.columns import LABEL, column, find_column
+from cbp_bayes.messages import counted, listing
 
 #: Formulaic's functions that make many columns.
 _WIDE = ("C", "poly", "bs", "cc", "cr", "cs", "hashed")
@@ -204,18 +205,20 @@ def design_matrix(terms: str, used: pd.DataFrame, area: Any) -> tuple[Array, tup
     return X, names
 
 
-def cautions(terms: str, used: pd.DataFrame, area: Any, sampled: Mask | None) -> tuple[str, ...]:
+def cautions(terms: str, used: pd.DataFrame, area: Any, sampled: Mask | None) -> None:
     """Warn of terms and levels that may not mean what they seem to.
 
     `sampled` is None if the rows are respondents.
     """
     terms = respelled(terms, used.columns)
     factors = [name for name in used if _is_factor(terms, used[name], name)]
-    found = [warn(text, "model") for text in misread_arithmetic(terms, {*used} - {*factors})]
-    found += [warn(text, "data") for text in used.attrs.get("doubts", ())]
+    for text in misread_arithmetic(terms, {*used} - {*factors}):
+        warn(text, "model")
+    for text in used.attrs.get("doubts", ()):
+        warn(text, "data")
     for name in factors:
-        found += [warn(text, "data") for text in doubtful_levels(name, used[name], area, sampled)]
-    return tuple(found)
+        for text in doubtful_levels(name, used[name], area, sampled):
+            warn(text, "data")
 
 
 def check_finite(X: Array, names: tuple[str, ...], area: Any) -> None:

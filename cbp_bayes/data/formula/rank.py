@@ -7,7 +7,8 @@ import pandas as pd
 
 from cbp_bayes.core.arrays import Array, Mask, triangular_factor
 from cbp_bayes.data.formula.terms import parse_terms, respelled
-from cbp_bayes.errors import InputError, counted, listing
+from cbp_bayes.errors import InputError
+from cbp_bayes.messages import counted, listing
 
 _RANK_TOLERANCE = 1e-10
 #: A formula with this many terms may be a list of candidates.

@@ -10,10 +10,11 @@ import pandas as pd
 from scipy import sparse
 
 from cbp_bayes.data.tables.area_codes import as_frame
-from cbp_bayes.errors import InputError, counted, listing, warn
+from cbp_bayes.errors import InputError, warn
 from cbp_bayes.files.columns import keys, tidy
 from cbp_bayes.files.geo import adjacency
 from cbp_bayes.files.geo.adjacency import Links
+from cbp_bayes.messages import counted, listing
 
 _FORMS = (
     "a table of pairs of codes, a dict of lists, a map, a libpysal graph, a square matrix, or the "

@@ -11,9 +11,11 @@ from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 from cbp_bayes.core.arrays import Index, Mask
 from cbp_bayes.data.neighbours.forms import as_links
 from cbp_bayes.data.tables.join import positions
-from cbp_bayes.errors import InputError, counted, listing, warn
+from cbp_bayes.errors import InputError, warn
 from cbp_bayes.files.columns import keys
 from cbp_bayes.files.geo.adjacency import Links
+from cbp_bayes.messages import counted, listing
+from cbp_bayes.record import Record
 
 #: The most areas in a spatial model, and the most pairs.
 AREAS, PAIRS = 250_000, 5_000_000
@@ -28,7 +30,6 @@ class Graph:
 
     links: sparse.csr_array  # symmetric, of ones, with an empty diagonal
     component: Index  # the connected part that each area is in; an island is a part of its own
-    warnings: tuple[str, ...] = ()  # already raised, and here for the result's record
 
     @property
     def islands(self) -> Mask:
@@ -41,14 +42,14 @@ class Graph:
         return sparse.csc_array(sparse.diags_array(1 / counts) @ self.links)
 
     @property
-    def attrs(self) -> dict[str, int]:
+    def record(self) -> Record:
         """What a result records. Islands are not counted among the components."""
         islands = int(self.islands.sum())
-        return {
-            "neighbour_pairs": self.links.nnz // 2,
-            "neighbour_islands": islands,
-            "neighbour_components": int(self.component.max()) + 1 - islands,
-        }
+        return Record(
+            neighbour_pairs=self.links.nnz // 2,
+            neighbour_islands=islands,
+            neighbour_components=int(self.component.max()) + 1 - islands,
+        )
 
     @property
     def notes(self) -> dict[int, str]:
@@ -154,8 +155,9 @@ def neighbour_graph(neighbours: Any, area: Any) -> Graph:
     links = sparse.csr_array((links + links.T) > 0, dtype=float)
     _check_size(links)
     graph = Graph(links, connected_components(links, directed=False)[1])
-    warnings += _describe(graph, codes)
-    return Graph(links, graph.component, tuple(warn(text, "areas") for text in warnings))
+    for text in warnings + _describe(graph, codes):
+        warn(text, "areas")
+    return graph
 
 
 def spatial_weights(neighbours: Any, area: Any) -> sparse.csc_array:

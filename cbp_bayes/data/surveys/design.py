@@ -10,8 +10,9 @@ from cbp_bayes.core.arrays import Array, Index, Mask
 from cbp_bayes.data.surveys.units import UNITS
 from cbp_bayes.data.tables.area_codes import area_codes
 from cbp_bayes.data.tables.numbers import parse
-from cbp_bayes.errors import InputError, counted
+from cbp_bayes.errors import InputError
 from cbp_bayes.files.columns import column, keys
+from cbp_bayes.messages import counted
 
 
 @dataclass(frozen=True, eq=False)

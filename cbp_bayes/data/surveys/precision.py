@@ -21,10 +21,12 @@ from cbp_bayes.data.surveys.linearisation import linearised_variances
 from cbp_bayes.data.surveys.replicate_weights import (
     read_replicates,
     revealed_clusters,
-    scale_warnings,
+    warn_of_scale,
 )
 from cbp_bayes.data.surveys.units import Units
-from cbp_bayes.errors import InputError, counted, warn
+from cbp_bayes.errors import InputError, warn
+from cbp_bayes.messages import counted
+from cbp_bayes.record import Record
 
 #: Beyond this many respondents times areas, svy's linearisation takes more than a few seconds.
 _SVY_SCORES = 30_000_000
@@ -47,7 +49,6 @@ class _Measured:
     expected: Array
     most_df: float
     sentence: str
-    warnings: tuple[str, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,8 +62,7 @@ class Precision:
     n_psu: Array
     exact: Mask
     notes: dict[int, str]
-    attrs: dict[str, Any]
-    warnings: tuple[str, ...]
+    record: Record
 
 
 def _plural(count: int, one: str, many: str) -> str:
@@ -76,14 +76,13 @@ def _linearised(units: Units, stages: tuple[Stage, ...], given: Given, ready: An
         variance = svy_adapter.taylor_variances(units, stages, rule, ready if special else None)
     else:
         variance = linearised_variances(units, stages, rule)
-    warnings: tuple[str, ...] = ()
     if first.lonely.any():
         names = spoken(units.table, [given["strata"]], first.group[first.cluster], first.lonely)
         effect = f'With lonely_psu="{rule}", {_LONELY[rule]}'
         if special and given["lonely_psu"] is None:
             effect = "The sample's own rule applies"
         text = f"there is only one PSU in {counted(names, 'stratum')}. {effect}."
-        warnings = (warn(text.replace("stratums", "strata"), "design"),)
+        warn(text.replace("stratums", "strata"), "design")
         if rule == "certainty":
             stages = (
                 replace(first, fraction=np.maximum(first.fraction, first.lonely)),
@@ -103,7 +102,7 @@ def _linearised(units: Units, stages: tuple[Stage, ...], given: Given, ready: An
     )
     if (shared := np.bincount(cells.psu) > 1).any():
         sentence += f" {shared.sum():,} of the PSUs reach into more than one area."
-    return _Measured(variance, cells, *moments, np.inf, sentence, warnings)
+    return _Measured(variance, cells, *moments, np.inf, sentence)
 
 
 def _replicated(units: Units, stages: tuple[Stage, ...], given: Given) -> _Measured:
@@ -127,8 +126,9 @@ def _replicated(units: Units, stages: tuple[Stage, ...], given: Given) -> _Measu
     count, method = len(replicates.names), replicates.method
     kind = "successive-difference" if method == "acs" else _METHODS.get(method, method)
     sentence = f"Standard errors come from {count} {kind} replicate weights."
-    warnings = () if given["fpc"] else scale_warnings(replicates, found.implied)
-    return _Measured(variance, cells, found.true, found.expected, count - 1, sentence, warnings)
+    if not given["fpc"]:
+        warn_of_scale(replicates, found.implied)
+    return _Measured(variance, cells, found.true, found.expected, count - 1, sentence)
 
 
 def _counted_in_full(units: Units, found: _Measured, whole: bool) -> Mask:
@@ -151,24 +151,20 @@ def _level(units: Units, cells: Cells, rho: float, unit: Array, df: Array) -> tu
     return sigma2, float((df @ np.nan_to_num(unit) / sigma2 + 10) / (df.sum() + 10))
 
 
-def _cautions(
-    units: Units, cells: Cells, alone: Mask, variance: Array, between: float
-) -> tuple[str, ...]:
-    found = []
+def _cautions(units: Units, cells: Cells, alone: Mask, variance: Array, between: float) -> None:
     if alone.any():
         text = (
             f"the sample lies within one PSU for {counted(units.area[alone])}, so the design gives "
             "no standard error there. It is modelled from the other areas, clustering included."
         )
-        found.append(warn(text, "design"))
+        warn(text, "design")
     if (shared := effective_size.shared_correlation(cells, variance, between)) > 0.4:
         text = (
             "areas share PSUs so much that their sampling errors are far from independent: an "
             f"area's correlations with the others add up to about {shared:.1f}. The model takes "
             "them as independent, so intervals, and above all totals, may be too narrow."
         )
-        found.append(warn(text, "coverage"))
-    return tuple(found)
+        warn(text, "coverage")
 
 
 def design_precision(
@@ -180,7 +176,7 @@ def design_precision(
     else:
         found = _replicated(units, stages, given)
     cells, sampled, plain = found.cells, units.n > 0, found.cells.total(found.cells.parts)
-    n_psu, exact = cells.n_psu, _counted_in_full(units, found, not units.warnings)
+    n_psu, exact = cells.n_psu, _counted_in_full(units, found, units.complete)
     # Any other area that the design calls certain may have people in strata where none was drawn.
     true = np.where(found.true.sum(axis=0) > 1e-12 * plain.sum(axis=0), found.true, plain)
     # What rounding leaves of a variance of zero is dropped.
@@ -199,7 +195,7 @@ def design_precision(
         unit = np.where(own, variance / mixed(found.expected, rho), np.nan)
         sigma2, level = _level(units, cells, rho, unit, spare)
         effective = np.where(sampled, 1 / (level * mixed(true, rho)), np.nan)
-        cautions = _cautions(
+        _cautions(
             units, cells, alone := (n_psu == 1) & (units.n > 1), sigma2 / effective, rho * sigma2
         )
     df = np.where(own, np.minimum(n_psu - cells.n_strata, found.most_df), 0)
@@ -215,6 +211,5 @@ def design_precision(
         notes=dict.fromkeys(
             np.flatnonzero(alone).tolist(), "within one PSU: its error is modelled"
         ),
-        attrs={"survey": found.sentence, "intraclass_correlation": rho},
-        warnings=found.warnings + cautions,
+        record=Record(survey=found.sentence, intraclass_correlation=rho),
     )

@@ -14,8 +14,9 @@ from cbp_bayes.data.rows import Given
 from cbp_bayes.data.surveys.design import Stage, by_level, crossed, listed
 from cbp_bayes.data.surveys.units import UNITS, Units, refuse_respondents
 from cbp_bayes.data.tables.numbers import parse
-from cbp_bayes.errors import InputError, counted, listing, warn
+from cbp_bayes.errors import InputError, warn
 from cbp_bayes.files.columns import column, find_column, tidy
+from cbp_bayes.messages import counted, listing
 
 #: A respondent whose weight is multiplied by less than the first was dropped or turned down, and by
 #: more than the second stands in for a partner. The gaps leave room for calibration.
@@ -196,16 +197,16 @@ def read_replicates(units: Units, stage: Stage, given: Given) -> Replicates:
     return replace(found, scales=_scales(found, stage, given))
 
 
-def scale_warnings(replicates: Replicates, implied: float) -> tuple[str, ...]:
+def warn_of_scale(replicates: Replicates, implied: float) -> None:
     """`implied` is a respondent's sum of scaled squared changes, which every method makes 1."""
     if 0.6 < implied < 1.6:
-        return ()
+        return
     text = (
         f"these replicate weights and their scale give about {implied:.2g} times the variance that "
         f'they should. Check replicate_method="{replicates.method}", fay= and replicate_scale= '
         "against the survey's documentation, unless a large share of the population was sampled."
     )
-    return (warn(text, "design"),)
+    warn(text, "design")
 
 
 def revealed_clusters(replicates: Replicates) -> tuple[Index, Index]:

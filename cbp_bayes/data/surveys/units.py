@@ -23,9 +23,10 @@ from cbp_bayes.data.tables.join import positions
 from cbp_bayes.data.tables.join_keys import rekeyed
 from cbp_bayes.data.tables.numbers import read_numbers
 from cbp_bayes.data.time.periods import period_names
-from cbp_bayes.errors import InputError, counted, warn
+from cbp_bayes.errors import InputError, warn
 from cbp_bayes.files.cells.suppression_marks import CENSORED
 from cbp_bayes.files.columns import column, find_column, tidy
+from cbp_bayes.messages import counted
 
 UNITS, POPULATION = "the table of respondents", "the population table"
 
@@ -44,7 +45,7 @@ class Units:
     size: Array  # infinite if not given
     outcome: str
     terms: str
-    warnings: tuple[str, ...] = ()
+    complete: bool = True  # whether no respondent had to be left out
 
     @property
     def area(self) -> np.ndarray:
@@ -146,14 +147,15 @@ def _with_names(areas: Rows, rows: pd.DataFrame, member: Index, given: Given) ->
     return replace(areas, names=areas.names | found)
 
 
-def _left_out(codes: np.ndarray, reasons: dict[str, Mask]) -> tuple[str, ...]:
+def _left_out(codes: np.ndarray, reasons: dict[str, Mask]) -> None:
     parts = [
         f"{rows.sum():,} with {reason}, in {counted(pd.unique(codes[rows]))}"
         for reason, rows in reasons.items()
         if rows.any()
     ]
     text = f"respondents were left out of the means: {'; '.join(parts)}."
-    return (warn(text, "data"),) if parts else ()
+    if parts:
+        warn(text, "data")
 
 
 def _sizes(areas: Rows, name: str | None, n: Array) -> Array:
@@ -207,6 +209,7 @@ def match_units(
         raise InputError(f"no respondent has both an answer in {name!r} and a weight above zero.")
     used[used] = kept
     n = np.bincount(member[kept], minlength=len(areas.area)).astype(float)
+    _left_out(codes, reasons)
     return Units(
         table=table,
         used=used,
@@ -218,7 +221,7 @@ def match_units(
         size=_sizes(areas, size, n),
         outcome=name,
         terms=terms,
-        warnings=_left_out(codes, reasons),
+        complete=not any(rows.any() for rows in reasons.values()),
     )
 
 
@@ -294,8 +297,8 @@ def _population_means(units: Units, term: str, values: Array, used: pd.DataFrame
     return line[0] * means + line[1]
 
 
-def unit_design(units: Units) -> tuple[Array, Array, tuple[str, ...], tuple[str, ...]]:
-    """X for the respondents, its mean in each area's population, its column names, and warnings.
+def unit_design(units: Units) -> tuple[Array, Array, tuple[str, ...]]:
+    """X for the respondents, its mean in each area's population, and its column names.
 
     The population's mean of a term follows from that table's covariates only if the term is a
     plain or rescaled column, or is the same for a whole area. Any other term needs a column of its
@@ -315,9 +318,5 @@ def unit_design(units: Units) -> tuple[Array, Array, tuple[str, ...], tuple[str,
                 both[:count, j] = values = own[:, own_names.index(term)]
                 both[count:, j] = _population_means(units, term, values, used[:count])
     check_rank(both, names, seen, codes)
-    return (
-        both[:count],
-        both[count:],
-        names,
-        cautions(units.terms, used[:count], codes[:count], None),
-    )
+    cautions(units.terms, used[:count], codes[:count], None)
+    return both[:count], both[count:], names

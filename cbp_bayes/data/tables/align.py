@@ -10,8 +10,9 @@ from cbp_bayes.core.arrays import Array
 from cbp_bayes.data.tables.area_codes import area_codes
 from cbp_bayes.data.tables.join import positions
 from cbp_bayes.data.tables.numbers import read_numbers
-from cbp_bayes.errors import InputError, counted
+from cbp_bayes.errors import InputError
 from cbp_bayes.files.columns import keys
+from cbp_bayes.messages import counted
 
 
 def by_area(values: Any, area: np.ndarray, what: str, indexed: bool = False) -> pd.Series:

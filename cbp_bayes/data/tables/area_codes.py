@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from cbp_bayes import limits
-from cbp_bayes.errors import InputError, counted, listing
+from cbp_bayes.errors import InputError
 from cbp_bayes.files.columns import column, find_column, key, keys
+from cbp_bayes.messages import counted, listing
 
 
 def as_frame(frame: Any, what: str = "the table") -> pd.DataFrame:

@@ -12,9 +12,10 @@ import pandas as pd
 from cbp_bayes.core.arrays import Index, Mask
 from cbp_bayes.data.tables.area_codes import area_codes, as_frame, check_unique, table_codes
 from cbp_bayes.data.tables.join_keys import rekeyed, texts
-from cbp_bayes.errors import InputError, counted, listing, warn
+from cbp_bayes.errors import InputError, warn
 from cbp_bayes.files.columns import aliased, as_list, find_column, keys, tidy, with_names
 from cbp_bayes.files.where import LEFT_OUT
+from cbp_bayes.messages import counted, listing
 
 #: Ends the name of a column that comes from a table of errors.
 ERRORS = " (errors)"

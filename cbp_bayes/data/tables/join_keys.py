@@ -8,8 +8,9 @@ from typing import Any
 
 import pandas as pd
 
-from cbp_bayes.errors import InputError, listing, warn
+from cbp_bayes.errors import InputError, warn
 from cbp_bayes.files.columns import LABEL, as_list, find_column, keys, tidy, with_names
+from cbp_bayes.messages import listing
 
 #: The US Census Bureau's summary level and variant, as in 1400000US06001400100.
 _PREFIX = re.compile(r"\d{3}[0-9A-Z]{2,4}US(?=.)")

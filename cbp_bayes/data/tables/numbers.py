@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cbp_bayes.core.arrays import Array
-from cbp_bayes.errors import InputError, counted, listing
+from cbp_bayes.errors import InputError
 from cbp_bayes.files.cells.suppression_marks import (
     BLANKS,
     FLAGGED,
@@ -17,6 +17,7 @@ from cbp_bayes.files.cells.suppression_marks import (
     meaning,
     split_flag,
 )
+from cbp_bayes.messages import counted, listing
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _TRUTHS = {"true": 1, "false": 0, "yes": 1, "no": 0}

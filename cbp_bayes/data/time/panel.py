@@ -1,6 +1,5 @@
 """`Panel`: the area and the period of each row of a long table."""
 
-import json
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,8 +9,10 @@ import pandas as pd
 
 from cbp_bayes.core.arrays import Array
 from cbp_bayes.data.time.periods import Line, given_line, period_names, read_line
-from cbp_bayes.errors import InputError, counted, listing, warn
+from cbp_bayes.errors import InputError, warn
 from cbp_bayes.files.columns import keys
+from cbp_bayes.messages import counted, listing
+from cbp_bayes.record import Record
 
 #: Each area's periods are handled as one dense block.
 PERIODS = 120
@@ -32,7 +33,6 @@ class Panel:
     period_index: np.ndarray  # by row
     correlation: Array  # of an area's sampling errors, period by period
     stated: bool  # whether that correlation was given or read, and not merely assumed
-    warnings: tuple[str, ...] = ()
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -61,15 +61,15 @@ class Panel:
         return bool(np.triu(self.correlation, 1).any())
 
     @property
-    def attrs(self) -> dict[str, str]:
+    def record(self) -> Record:
         """What a result records."""
-        places = zip(period_names(self.periods), self.positions.tolist(), strict=True)
-        return {
-            "time": self.name,
-            "time_step": self.step,
-            "time_positions": json.dumps(dict(places)),
-            "sampling_errors": "correlated" if self.correlated else "independent",
-        }
+        positions = zip(period_names(self.periods), self.positions.tolist(), strict=True)
+        return Record(
+            time=self.name,
+            time_step=self.step,
+            time_positions=dict(positions),
+            sampling_errors="correlated" if self.correlated else "independent",
+        )
 
     @cached_property
     def row_names(self) -> np.ndarray:
@@ -223,14 +223,13 @@ def read_panel(
             f"there are {len(first):,} areas by {len(names)} periods, and the limit is "
             f"{CELLS:,} cells. Fit each region apart, or keep the latest periods."
         )
-    warnings: tuple[str, ...] = ()
     if window is None and error_correlation is None and line.span > max(2, step):
         window = line.span
         message = (
             f"periods such as {names[0]} overlap, so their sampling errors are taken to be "
             f"correlated, as with window={window}. Pass window=1 if the samples are separate."
         )
-        warnings = (warn(message, "data"),)
+        warn(message, "data")
     lags = np.abs(positions[:, None] - positions)
     panel = Panel(
         name=str(column.name),
@@ -242,7 +241,6 @@ def read_panel(
         period_index=np.argsort(order)[member],
         correlation=_correlation(lags, step, window, error_correlation),
         stated=window is not None or error_correlation is not None,
-        warnings=warnings,
     )
     repeated = pd.Index(area_index * len(names) + member).duplicated()
     if repeated.any():

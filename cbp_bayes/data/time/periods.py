@@ -12,8 +12,9 @@ import numpy as np
 import pandas as pd
 
 from cbp_bayes.core.arrays import Array
-from cbp_bayes.errors import InputError, counted
+from cbp_bayes.errors import InputError
 from cbp_bayes.files.columns import key
+from cbp_bayes.messages import counted
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _YEAR, _GAP = r"(?P<year>(?:1[7-9]|2[01])\d\d)", r"[-_/:., ]*"

@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cbp_bayes.errors import InputError, counted
+from cbp_bayes.errors import InputError
 from cbp_bayes.files.cells.numerals import is_number, to_number, undressed
 from cbp_bayes.files.cells.suppression_marks import (
     BLANKS,
@@ -21,6 +21,7 @@ from cbp_bayes.files.cells.suppression_marks import (
 )
 from cbp_bayes.files.columns import key
 from cbp_bayes.files.grid import Column, Places, Rows, as_mask
+from cbp_bayes.messages import counted
 
 _CODE_NAME = re.compile(r"(?i)^(area|neighbou?r|geo.?id\d?)$|(^|[\W_])(id\d?|codes?|fips)($|[\W_])")
 _DECIMAL = re.compile(r"[-+]?(0|[1-9]\d*)([.,]\d*)?")

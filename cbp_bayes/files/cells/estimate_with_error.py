@@ -4,9 +4,10 @@ import re
 
 import pyarrow as pa
 
-from cbp_bayes.errors import listing, warn
+from cbp_bayes.errors import warn
 from cbp_bayes.files.cells.column_types import is_blank_or_mark
 from cbp_bayes.files.grid import Column
+from cbp_bayes.messages import listing
 
 _NUMBER = r"([-−]?[$€£]?\d+(?:[.,]\d+)*%?)"
 _FIRST = r"([-−]?[$€£]?\d+(?:[.,]\d+)*%?[*†‡§]{0,3})\s*"

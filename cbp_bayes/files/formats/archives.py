@@ -13,9 +13,10 @@ from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
-from cbp_bayes.errors import InputError, listing, suggestion, warn
-from cbp_bayes.files.columns import printable, tidy
+from cbp_bayes.errors import InputError, warn
+from cbp_bayes.files.columns import tidy
 from cbp_bayes.files.limits import check_bytes
+from cbp_bayes.messages import listing, printable, suggestion
 
 WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
 TYPED = (".parquet", ".pq", ".dta", ".sav", ".zsav", ".sas7bdat", ".xpt")

@@ -15,10 +15,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
-from cbp_bayes.errors import InputError, listing, warn
+from cbp_bayes.errors import InputError, warn
 from cbp_bayes.files import limits
 from cbp_bayes.files.formats.archives import TYPED, WORKBOOKS, damage
 from cbp_bayes.files.grid import Block, Grid, block_of, grid_of, stack
+from cbp_bayes.messages import listing
 
 _MARKED = {
     codecs.BOM_UTF32_LE: "utf-32",

@@ -12,13 +12,14 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cbp_bayes.errors import InputError, listing, warn
+from cbp_bayes.errors import InputError, warn
 from cbp_bayes.files.cells.column_types import is_missing, spared, text_values
 from cbp_bayes.files.cells.suppression_marks import SENTINELS
 from cbp_bayes.files.columns import LABEL, Shared, key
 from cbp_bayes.files.formats.archives import Opened, damage
 from cbp_bayes.files.grid import cell_text
 from cbp_bayes.files.limits import check_bytes, check_shape
+from cbp_bayes.messages import listing
 
 #: For each column, the names of some of its stored values.
 Labels = dict[Any, dict[Any, str]]

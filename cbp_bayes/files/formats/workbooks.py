@@ -8,11 +8,12 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from cbp_bayes.errors import InputError, listing, warn
+from cbp_bayes.errors import InputError, warn
 from cbp_bayes.files.formats.archives import Opened, choose, damage, without_notes
 from cbp_bayes.files.formats.xlsx_repair import Package
 from cbp_bayes.files.grid import Grid, Merge, grid_of
 from cbp_bayes.files.limits import LOOSE_CELLS, check_bytes, check_count, check_shape
+from cbp_bayes.messages import listing
 
 _TABLE = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
 _OFFICE = "{urn:oasis:names:tc:opendocument:xmlns:office:1.0}"

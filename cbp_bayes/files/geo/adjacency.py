@@ -13,12 +13,13 @@ import numpy as np
 import pandas as pd
 
 from cbp_bayes import limits
-from cbp_bayes.errors import InputError, counted, listing, warn
+from cbp_bayes.errors import InputError, warn
 from cbp_bayes.files.columns import key, keys
 from cbp_bayes.files.formats.archives import TYPED, open_file
 from cbp_bayes.files.formats.csv_json import as_utf8
 from cbp_bayes.files.geo.shapes import feature_codes, read_features
 from cbp_bayes.files.read_table import read_rows, read_table
+from cbp_bayes.messages import counted, listing
 
 T = TypeVar("T")
 

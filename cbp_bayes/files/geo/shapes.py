@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from cbp_bayes import limits
-from cbp_bayes.errors import InputError, counted, warn
+from cbp_bayes.errors import InputError, warn
 from cbp_bayes.files.columns import find_column, keys
+from cbp_bayes.messages import counted
 
 #: The names that mapping programs give to the row numbers that they add.
 _COUNTER = re.compile(r"(objectid|oid|fid|ogc_fid|gid|cartodb_id|index|rowid)_?\d*", re.IGNORECASE)

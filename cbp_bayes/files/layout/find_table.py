@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cbp_bayes.errors import InputError, counted, listing, warn
+from cbp_bayes.errors import InputError, warn
 from cbp_bayes.files.cells.numerals import is_number
 from cbp_bayes.files.columns import tidy
 from cbp_bayes.files.grid import Column, Grid, Places, as_mask
@@ -24,6 +24,7 @@ from cbp_bayes.files.layout.row_roles import (
     is_label,
     numeric_columns,
 )
+from cbp_bayes.messages import counted, listing
 
 _NOTES = re.compile(r"(?i)(foot)?notes?:?|sources?:?|(symbol )?legend:?|key:?")
 #: Titles and footnotes are looked for in this many rows at each end.

@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 
 from cbp_bayes.core.arrays import Array, row_forms
 from cbp_bayes.core.cbp.compression import make_design
-from cbp_bayes.core.cbp.fit import METHODS, Fits, Problem, refit_simulated
+from cbp_bayes.core.cbp.fit import Fits, Problem, refit_simulated
 from cbp_bayes.core.fay_herriot.mse import HAS_MSE, eblup_mse
 from cbp_bayes.core.optimise import Effort
 from cbp_bayes.core.risk import compromise_weights
@@ -17,7 +17,7 @@ from cbp_bayes.models.estimates import sampled_rows
 from cbp_bayes.models.fay_herriot.draws import conditional_draws
 from cbp_bayes.models.fay_herriot.near_exact import lifted_variances, pins_of
 from cbp_bayes.models.fay_herriot.size_model import SizeModel
-from cbp_bayes.models.protocol import Prediction, Regression, Settings, Support
+from cbp_bayes.models.protocol import Prediction, Regression, Settings
 from cbp_bayes.models.variances import Variances, resolve
 from cbp_bayes.randomness import Streams
 from cbp_bayes.results.draws import Replicates
@@ -48,8 +48,6 @@ class Refits:
 @dataclass(frozen=True)
 class Independent:
     """Fay and Herriot's model, fitted by any of the paper's methods."""
-
-    support: ClassVar = Support(METHODS, ("sized", "adjusted", "laird-louis", "naive", "fab"))
 
     areas: AreaData
     method: str

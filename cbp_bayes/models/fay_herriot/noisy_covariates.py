@@ -3,13 +3,12 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
-from typing import ClassVar, Self
+from typing import Self
 
 import numpy as np
 
 from cbp_bayes.core.arrays import Array, blocks
 from cbp_bayes.core.cbp.added_variance import Unequal, pilot
-from cbp_bayes.core.cbp.criteria import CRITERIA
 from cbp_bayes.core.cbp.fit import Fits
 from cbp_bayes.core.fay_herriot.mse import HAS_MSE, eblup_mse
 from cbp_bayes.core.measurement_error.calibration import Calibration, calibrate
@@ -19,12 +18,12 @@ from cbp_bayes.data.areas import AreaData
 from cbp_bayes.errors import warn
 from cbp_bayes.models.fay_herriot.draws import conditional_draws
 from cbp_bayes.models.fay_herriot.size_model import SizeModel
-from cbp_bayes.models.protocol import Prediction, Regression, Settings, Support
+from cbp_bayes.models.protocol import Prediction, Regression, Settings
 from cbp_bayes.models.variances import Variances, resolve
 from cbp_bayes.randomness import Streams
+from cbp_bayes.record import Record
 from cbp_bayes.results.draws import Replicates
 
-_INTERVALS = ("sized", "adjusted", "laird-louis", "naive", "fab")
 _ROUGH = Effort(step=0.25, cells=64, tolerance=0.01)
 #: The bootstrap publishes the covariates afresh this many times, and shares each among replicates.
 _BATCHES = 10
@@ -53,8 +52,8 @@ def _errors(areas: AreaData) -> Array:
     return areas.covariate_se
 
 
-def _attrs(areas: AreaData) -> dict[str, str]:
-    return {"noisy_covariates": ", ".join(np.array(areas.coef)[_errors(areas).any(axis=0)])}
+def _record(areas: AreaData) -> Record:
+    return Record(noisy_covariates=", ".join(np.array(areas.coef)[_errors(areas).any(axis=0)]))
 
 
 def _pose(
@@ -99,10 +98,6 @@ def _draw(areas: AreaData, variances: Variances, refits: Refits, random: Streams
 class Noisy:
     """The regression is on the covariates' expected true values, whose variance joins tau^2."""
 
-    support: ClassVar = Support(
-        tuple(name for name in CRITERIA if name != "eblup-fh"), _INTERVALS, needs=("covariate_se",)
-    )
-
     areas: AreaData  # with the expected true covariates as its X
     method: str
     variances: Variances
@@ -145,7 +140,7 @@ class Noisy:
             has_rmse=self.method in HAS_MSE,
             regression=Regression(beta, sd, weights, sums.basis),
             scalars={"alpha": alpha, "tau": np.sqrt(tau2), "sure": sums.sure(alpha, tau2)},
-            attrs=_attrs(areas),
+            record=_record(areas),
         )
 
     def world(self, interval: str) -> tuple[float, float]:
@@ -213,8 +208,6 @@ class Noisy:
 class YbarraLohr:
     """The regression is on the published covariates, with moments corrected for their errors."""
 
-    support: ClassVar = Support(("eblup-fh",), _INTERVALS, needs=("covariate_se",))
-
     areas: AreaData
     method: str
     variances: Variances
@@ -233,14 +226,17 @@ class YbarraLohr:
         variance = np.where(areas.sampled, self.variances.value, np.inf)
         predicted = found.predict(areas.y, areas.X, errors, variance[:, None])
         mean, spread, B = (values[:, 0] for values in predicted)
-        beta, attrs = found.beta[:, 0], _attrs(areas)
+        beta = found.beta[:, 0]
+        record = _record(areas)
         total = (variance + found.tau2[0] + errors @ beta**2)[areas.sampled]
         basis = np.linalg.qr(areas.X[areas.sampled])[0]
-        message = (
-            f"the errors of {attrs['noisy_covariates']} account for all the spread between areas "
-            "in one direction, so the regression leaves that direction out. Check the errors, or "
-            "remove the covariate."
-        )
+        if found.drowned[0]:
+            warn(
+                f"the errors of {record.noisy_covariates} account for all the spread between areas "
+                "in one direction, so the regression leaves that direction out. Check the errors, "
+                "or remove the covariate.",
+                "model",
+            )
         return Prediction(
             mean=mean,
             shrinkage=B,
@@ -249,8 +245,7 @@ class YbarraLohr:
             has_rmse=True,
             regression=Regression(beta, np.sqrt(total), 1 / total / np.sum(1 / total), basis),
             scalars={"alpha": 1.0, "tau": np.sqrt(found.tau2[0])},
-            attrs=attrs,
-            warnings=(warn(message, "model"),) if found.drowned[0] else (),
+            record=record,
         )
 
     def _batch(self, found: Moments) -> Batch:

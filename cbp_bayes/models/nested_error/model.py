@@ -18,6 +18,7 @@ from cbp_bayes.errors import InputError
 from cbp_bayes.models.fay_herriot.model import Independent
 from cbp_bayes.models.variances import Variances, floored
 from cbp_bayes.options.declaration import Call
+from cbp_bayes.record import Record
 from cbp_bayes.results.build import Estimates
 
 
@@ -63,7 +64,6 @@ def _areas(
         censored=np.zeros(len(mean), dtype=bool),
         notes={},
         transform="none",
-        warnings=units.warnings,
         percent=scale.percent,
         bounds=scale.limits,
         names=units.areas.names,
@@ -76,8 +76,7 @@ def _areas(
 
 def fit_units(units: Units, call: Call | None, scale: Transform | None = None) -> UnitFit:
     """Fit the Battese-Harter-Fuller model by REML."""
-    X, means, names, warnings = unit_design(units)
-    units = replace(units, warnings=units.warnings + warnings)
+    X, means, names = unit_design(units)
     Q, R = np.linalg.qr(X)
     rough, count, seen = Q.T @ units.y, np.maximum(units.n, 1), units.n > 0
     y = units.y - Q @ rough
@@ -132,7 +131,8 @@ def eblup_estimates(fit: UnitFit) -> Estimates:
         "residual": _residuals(fit),
     }
     scalars = {"alpha": 1.0, "tau": np.sqrt(fit.tau2), "sigma": np.sqrt(fit.sigma2)}
-    return Estimates(by_area, beta, scalars, {"method": "eblup-reml", "variances": "pooled"})
+    record = Record(method="eblup-reml", variances="pooled", design="fixed")
+    return Estimates(by_area, beta, scalars, record)
 
 
 def fixed_design(fit: UnitFit) -> tuple[Array, Array, Array]:

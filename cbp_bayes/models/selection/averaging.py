@@ -21,15 +21,17 @@ from cbp_bayes.results.draws import Replicates
 class Rivals:
     """The chosen model, which is first, and those that the data could as well have picked."""
 
+    y: Array  # 0 for unsampled areas
     X: Array  # of all the candidates
     noise: Noise
     columns: Mask  # (models, columns of X)
     tau2: Array
     weight: Array
 
-    def posterior(self, at: int, y: Array) -> Callable[[slice], tuple[Array, Array]]:
-        """One model's mean and standard deviation of theta, by blocks. Unsampled y are 0."""
+    def posterior(self, at: int) -> Callable[[slice], tuple[Array, Array]]:
+        """One model's mean and standard deviation of theta, by blocks."""
         noise, columns, tau2 = self.noise, self.columns[at], float(self.tau2[at])
+        y = self.y
         seen = np.isfinite(noise.variance)
         passing = (1 - noise.share) * tau2
         both = np.column_stack([self.X[:, columns], y])
@@ -56,8 +58,7 @@ class Rivals:
 def _mover(areas: AreaData, count: int, rng: np.random.Generator) -> Callable[..., Array]:
     """A function that takes a block of areas' draws to the average over models."""
     rivals: Rivals = areas.selection.rivals
-    y = np.where(areas.sampled, areas.y, 0)
-    models = [rivals.posterior(at, y) for at in range(len(rivals.weight))]
+    models = [rivals.posterior(at) for at in range(len(rivals.weight))]
     even = (rng.permutation(count) + rng.random()) / count
     picked = np.searchsorted(np.cumsum(rivals.weight)[:-1], even, side="right")
 
@@ -70,20 +71,11 @@ def _mover(areas: AreaData, count: int, rng: np.random.Generator) -> Callable[..
     return move
 
 
-def _settled(areas: AreaData) -> bool:
-    return areas.selection is None or len(areas.selection.rivals.weight) == 1
-
-
-def averaged(areas: AreaData, theta: Array, rng: np.random.Generator) -> Array:
-    """Draws of theta, as (areas, draws) on the model's scale, averaged over the rival models."""
-    return theta if _settled(areas) else _mover(areas, theta.shape[1], rng)(theta, slice(None))
-
-
 def allowing_for_selection(
     areas: AreaData, replicates: Replicates, rng: np.random.Generator
 ) -> Replicates:
     """The replicates averaged over the rival models; as they are if nothing was selected."""
-    if _settled(areas):
+    if areas.selection is None or len(areas.selection.rivals.weight) == 1:
         return replicates
     move = _mover(areas, replicates.count, rng)
 

@@ -12,7 +12,8 @@ from cbp_bayes.core.arrays import Index, Mask
 from cbp_bayes.data.areas import AreaData
 from cbp_bayes.data.formula.design_matrix import split_formula
 from cbp_bayes.data.formula.terms import factor_columns, parse_terms, respelled, term_text
-from cbp_bayes.errors import InputError, listing, suggestion
+from cbp_bayes.errors import InputError
+from cbp_bayes.messages import listing, suggestion
 
 
 @dataclass(frozen=True)

@@ -100,4 +100,5 @@ def rivals_of(areas: AreaData, judge: Judge, chosen: Mask) -> Rivals:
     other = (models[places] != chosen).any(axis=1)
     columns = judge.space.columns(np.vstack([chosen, models[places[other]]]))
     shares = np.append(counts[~other].sum(), counts[other]) / _RIVALS
-    return Rivals(areas.X, judge.noise, columns, judge.sums.fit(columns, adjusted=True)[1], shares)
+    tau2 = judge.sums.fit(columns, adjusted=True)[1]
+    return Rivals(np.where(areas.sampled, areas.y, 0), areas.X, judge.noise, columns, tau2, shares)

@@ -2,33 +2,32 @@
 
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import ClassVar, Self
+from typing import Self
 
 import numpy as np
 
 from cbp_bayes.core.arrays import Array, Mask, row_forms
 from cbp_bayes.core.fay_herriot.mse import HAS_MSE, eblup_mse
-from cbp_bayes.core.spatial.sar import METHODS, System, risk_at
+from cbp_bayes.core.spatial.sar import System, risk_at
 from cbp_bayes.data.areas import AreaData
 from cbp_bayes.data.neighbours.graph import neighbour_graph
 from cbp_bayes.errors import warn
+from cbp_bayes.models import description
+from cbp_bayes.models.description import Description
 from cbp_bayes.models.fay_herriot.near_exact import lifted_variances, pins_of
-from cbp_bayes.models.protocol import Prediction, Regression, Settings, Support
+from cbp_bayes.models.protocol import Prediction, Regression, Settings
 from cbp_bayes.models.spatial import draws as spatial_draws
 from cbp_bayes.models.spatial.draws import Refits
 from cbp_bayes.models.spatial.fit import SpatialFit
 from cbp_bayes.models.variances import Variances, resolve
 from cbp_bayes.randomness import Streams
+from cbp_bayes.record import Record
 from cbp_bayes.results.draws import Replicates
 
 
 @dataclass(frozen=True)
 class Spatial:
     """Simultaneous autoregressive effects: each area borrows from its neighbours too."""
-
-    support: ClassVar = Support(
-        METHODS, ("sized", "adjusted", "laird-louis", "naive"), needs=("neighbours",), arrays=2
-    )
 
     areas: AreaData
     method: str
@@ -67,7 +66,8 @@ class Spatial:
     @cached_property
     def prediction(self) -> Prediction:
         areas, fit, lattice = self.areas, self.fitted, self.fitted.lattice
-        system, beta, warnings = System(lattice, fit.rho, fit.tau2), fit.beta, fit.graph.warnings
+        system = System(lattice, fit.rho, fit.tau2)
+        beta = fit.beta
         effects = system.split(fit.residual[:, None])[0][:, 0]
         mean, variance = areas.X @ beta + effects, system.conditional_variance
         shrinkage = np.where(areas.sampled, lattice.fill(system.shrinkage), 1)
@@ -77,7 +77,7 @@ class Spatial:
                 f"at rho = {fit.rho:.3f} the data cannot tell the intercept from the effects' "
                 "common level, so beta is reported for effects that average zero."
             )
-            warnings += (warn(message, "model"),)
+            warn(message, "model")
         if fit.cut_off.any():
             mean[fit.cut_off], variance[fit.cut_off] = areas.X[fit.cut_off] @ beta, fit.scatter
         if self.lifted:
@@ -102,9 +102,8 @@ class Spatial:
             mse=lambda: self._mse(System(lattice, fit.rho, fit.tau2), variance),
             regression=Regression(beta, np.sqrt(lattice.variance + prior)),
             scalars=scalars,
-            attrs=fit.graph.attrs,
+            record=fit.graph.record,
             notes=notes | fit.graph.notes,
-            warnings=warnings,
         )
 
     def refit(self, interval: str, draws: int, random: Streams) -> Refits:
@@ -116,4 +115,8 @@ class Spatial:
         if self.lifted:
             mean, sd = self.prediction.mean[self.pins], np.sqrt(self.variances.value[self.pins])
             drawn["theta"][self.pins] = random.normals.normal(mean, sd, (draws, len(sd))).T
-        return Replicates(draws, lambda rows: {k: v[rows] for k, v in drawn.items()}, parameters)
+        return Replicates.whole(drawn, parameters)
+
+
+def describe(record: Record) -> Description:
+    return description.fay_herriot(record) + description.neighbours("sar")

@@ -15,8 +15,9 @@ from cbp_bayes.core.temporal.search import Problem
 from cbp_bayes.data.areas import AreaData
 from cbp_bayes.data.time.panel import Panel
 from cbp_bayes.data.time.periods import period_names
-from cbp_bayes.errors import InputError, listing
+from cbp_bayes.errors import InputError
 from cbp_bayes.limits import free_bytes
+from cbp_bayes.messages import listing
 from cbp_bayes.models.fay_herriot.size_model import log_sizes
 from cbp_bayes.models.temporal.variances import period_spreads
 from cbp_bayes.models.variances import Variances

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import count
-from typing import Any, ClassVar, Self
+from typing import Self
 
 import numpy as np
 
@@ -13,11 +13,13 @@ from cbp_bayes.core.temporal import posterior
 from cbp_bayes.core.temporal.covariance import Covariance
 from cbp_bayes.core.temporal.grid import Parameters, inner
 from cbp_bayes.core.temporal.mse import Errors
-from cbp_bayes.core.temporal.search import METHODS, Fit, Problem, fit_likelihood, fit_risk
+from cbp_bayes.core.temporal.search import Fit, Problem, fit_likelihood, fit_risk
 from cbp_bayes.data.areas import AreaData
 from cbp_bayes.data.neighbours.graph import Graph, neighbour_graph
 from cbp_bayes.errors import warn
-from cbp_bayes.models.protocol import Prediction, Regression, Settings, Support
+from cbp_bayes.models import description
+from cbp_bayes.models.description import Description
+from cbp_bayes.models.protocol import Prediction, Regression, Settings
 from cbp_bayes.models.temporal.design import Design, check_panel
 from cbp_bayes.models.temporal.draws import Refits, draw_cells, named
 from cbp_bayes.models.temporal.overlap import warn_of_overlap
@@ -25,6 +27,8 @@ from cbp_bayes.models.temporal.variances import by_period, steadied
 from cbp_bayes.models.variances import Variances, resolve
 from cbp_bayes.progress import progress
 from cbp_bayes.randomness import Streams
+from cbp_bayes.record import Record
+from cbp_bayes.record.fields import merged
 from cbp_bayes.results.draws import Replicates
 
 
@@ -91,7 +95,7 @@ def _watched(problem: Problem, advance: Callable[[float], None]) -> Problem:
     return replace(problem, advance=lambda: advance(0.995 ** next(steps) * 0.005))
 
 
-def _warn_of_levels(design: Design, added: bool) -> tuple[str, ...]:
+def _warn_of_levels(design: Design, added: bool) -> None:
     name = design.panel.name
     term = f"C({name})" if name.isidentifier() else f"C(`{name}`)"
     if added:
@@ -103,7 +107,7 @@ def _warn_of_levels(design: Design, added: bool) -> tuple[str, ...]:
             "which gives each period its own level."
         )
     opening = "the areas rise and fall together in a way that the formula does not allow for, so"
-    return (warn(f"{opening} {result}", "model"),)
+    warn(f"{opening} {result}", "model")
 
 
 def _evened(design: Design, variances: Variances, at: Parameters) -> Variances:
@@ -125,14 +129,6 @@ def _evened(design: Design, variances: Variances, at: Parameters) -> Variances:
 class Temporal:
     """Each area borrows from its other periods too, and with neighbours from theirs."""
 
-    support: ClassVar = Support(
-        METHODS,
-        ("sized", "adjusted", "laird-louis", "naive"),
-        needs=("time",),
-        allows=("neighbours",),
-        arrays=1,
-    )
-
     areas: AreaData
     method: str
     variances: Variances
@@ -142,7 +138,6 @@ class Temporal:
     borrowed: Mask  # the rows that take REML's prediction
     levelled: Design | None  # with a level for each period, if the formula lacks one it needs
     graph: Graph | None
-    warnings: tuple[str, ...]
 
     @classmethod
     def fit(cls, areas: AreaData, settings: Settings) -> Self:
@@ -167,14 +162,12 @@ class Temporal:
         automatic = isinstance(settings.variances, str) and settings.variances == "auto"
         if automatic and variances.label == "known" and not (areas.from_counts or variances.skewed):
             variances = _evened(design, variances, fit.parameters)
-        warnings = () if graph is None else graph.warnings
-        warnings += _warn_of_levels(design, guard) if levelled else ()
-        warnings += warn_of_overlap(design, reml.residual[:, 0])
+        if levelled:
+            _warn_of_levels(design, guard)
+        warn_of_overlap(design, reml.residual[:, 0])
         # The risk estimate sums over the cells with an estimate, and says nothing of the others.
         borrowed = guard & ~areas.sampled
-        return cls(
-            areas, method, variances, design, found, reml, borrowed, levelled, graph, warnings
-        )
+        return cls(areas, method, variances, design, found, reml, borrowed, levelled, graph)
 
     def by_likelihood(self) -> Self:
         """REML's fit with the same period levels, for the guard to fall back on."""
@@ -196,10 +189,11 @@ class Temporal:
         effect, width = self.likelihood.errors.effect_variance, len(areas.coef)
         scalars = {"alpha": main.alpha, **named(main.fit.parameters, graph is not None)}
         scalars |= {"tau": np.sqrt(np.median(main.errors.effect_variance)), "sure": main.sure}
-        attrs: dict[str, Any] = {"period_levels": "added"} if design is self.levelled else {}
+        record = Record(period_levels="added" if design is self.levelled else None)
         notes = {}
         if graph is not None:
-            index, attrs = design.panel.area_index, attrs | graph.attrs
+            index = design.panel.area_index
+            record = merged(record, graph.record)
             rows = np.flatnonzero(np.isin(index, [*graph.notes])).tolist()
             notes = {row: graph.notes[index[row]] for row in rows}
         return Prediction(
@@ -214,9 +208,8 @@ class Temporal:
                 offset=(design.levels @ main.beta[width:])[design.panel.period_index],
             ),
             scalars=scalars,
-            attrs=attrs,
+            record=record,
             notes=notes,
-            warnings=self.warnings,
         )
 
     def refit(self, interval: str, draws: int, random: Streams) -> Refits:
@@ -259,3 +252,10 @@ class Temporal:
 
     def draw(self, refits: Refits, random: Streams) -> Replicates:
         return draw_cells(refits, self.prediction.mean, random)
+
+
+def describe(record: Record) -> Description:
+    text = description.shrinkage_model(record, "Rao–Yu model", "fay")
+    if record.spec.spatial:
+        text += description.neighbours("sar")
+    return text + description.periods(record)

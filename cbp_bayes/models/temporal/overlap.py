@@ -25,7 +25,7 @@ def _shortfall(squares: Array, expected: Array, weights: Array) -> float | None:
     return float(ratio) if z < ndtri(_LEVEL) and ratio < 0.9 else None
 
 
-def warn_of_overlap(design: Design, residual: Array) -> tuple[str, ...]:
+def warn_of_overlap(design: Design, residual: Array) -> None:
     """A warning if estimates change less from period to period than their errors alone would.
 
     True change only adds to that, so this finds no correlation where there is none. It looks at
@@ -35,7 +35,7 @@ def warn_of_overlap(design: Design, residual: Array) -> tuple[str, ...]:
     noisy = grid.seen & ~panel.grid(areas.exact)
     pairs, shared = noisy[1:] & noisy[:-1], panel.correlation.diagonal(1)[:, None]
     if not pairs.any():
-        return ()
+        return
 
     def of_change(variance: Array) -> Array:
         return variance[1:] + variance[:-1] - 2 * shared * np.sqrt(variance[1:] * variance[:-1])
@@ -49,7 +49,7 @@ def warn_of_overlap(design: Design, residual: Array) -> tuple[str, ...]:
     squares = np.diff(residual, axis=0) ** 2
     ratios = [_shortfall(squares, expected, w) for w in (weights, weights * noisiest)]
     if (ratio := min((r for r in ratios if r is not None), default=None)) is None:
-        return ()
+        return
     least = 1 - ratio * (1 - float(shared.mean()))
     message = (
         f"from one period to the next the estimates change by only {np.sqrt(ratio):.0%} of what "
@@ -59,4 +59,4 @@ def warn_of_overlap(design: Design, residual: Array) -> tuple[str, ...]:
         + (", with more overlap than now" if panel.stated else "")
         + ". Otherwise check that the errors are not overstated."
     )
-    return (warn(message, "coverage"),)
+    warn(message, "coverage")

@@ -7,7 +7,8 @@ import numpy as np
 
 from cbp_bayes.core.arrays import Array, Mask
 from cbp_bayes.data.areas import AreaData
-from cbp_bayes.errors import InputError, counted
+from cbp_bayes.errors import InputError
+from cbp_bayes.messages import counted
 
 #: An exact area enters a fit with this share of the median variance, which keeps tau = 0 finite.
 _EXACT = 1e-8

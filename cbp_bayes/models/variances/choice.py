@@ -14,6 +14,7 @@ from cbp_bayes.errors import InputError, check_choice
 from cbp_bayes.models.variances.base import Variances, floored, informative, known
 from cbp_bayes.models.variances.smoothing import blended, pooled, shrunk
 from cbp_bayes.models.variances.without_sizes import detached
+from cbp_bayes.record import record_of
 from cbp_bayes.results.container import Result, estimates_of, unpack
 
 
@@ -28,11 +29,11 @@ def _from_posterior(areas: AreaData, result: Result) -> Variances:
         raise InputError("a posterior as variances= does not go with time=. Leave variances= out.")
     if "estimates" in groups:
         estimates_of(result)  # refuses a stack of fits
-    scale = scale_of(groups["estimates"].attrs) if "estimates" in groups else areas.scale
-    if scale.attrs != areas.scale.attrs:
+    scale = scale_of(record_of(groups["estimates"])) if "estimates" in groups else areas.scale
+    if scale.record != areas.scale.record:
         raise InputError(
-            f"the result given as variances= has the scale {scale.attrs}, but these data have "
-            f"{areas.scale.attrs}. Sample it again on the same scale."
+            f"the result given as variances= has the scale {scale.record.facts}, but these data "
+            f"have {areas.scale.record.facts}. Sample it again on the same scale."
         )
     sigma2 = groups["posterior"]["sigma2"].transpose("area", ...)
     source = sigma2.to_numpy().reshape(sigma2.sizes["area"], -1)

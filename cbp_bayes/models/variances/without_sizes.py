@@ -84,13 +84,13 @@ def detached(areas: AreaData, known: Variances) -> Variances:
     return replace(known, note=note, detached=value, skewed=skewed)
 
 
-def warn_if_detached(variances: Variances) -> tuple[str, ...]:
+def warn_if_detached(variances: Variances) -> None:
     """The warning that is due when errors given as known follow the estimates."""
     if not variances.skewed:
-        return ()
+        return
     message = (
         "the standard errors move with the estimates, as they do when they are estimated from a "
         "skewed outcome, so intervals may cover too little. Pass n= or df= so that the variances "
         'are modelled. If they are not estimates, pass variances="known".'
     )
-    return (warn(message, "coverage"),)
+    warn(message, "coverage")

@@ -15,6 +15,7 @@ from cbp_bayes.plots.maps import PANELS, Outlines, paint
 from cbp_bayes.plots.model import plot_residuals, plot_sure, plot_weights
 from cbp_bayes.plots.style import say_period
 from cbp_bayes.plots.time import plot_change, plot_trends
+from cbp_bayes.record import record_of
 
 _SMALL = (5.2, 3.7)
 _CUT = " A black triangle at the edge marks a value that is off the scale."
@@ -76,7 +77,7 @@ def regions(table: pd.DataFrame, label: str, caption: str) -> Picture:
 def ranks(estimates: xr.Dataset) -> Picture:
     names = {"rank": "theta", "rank_lower": "lower", "rank_upper": "upper"}
     table = plotted(estimates)[["name", "sampled", *names]].rename(columns=names)
-    label = f"Rank and its interval (1 is the {estimates.attrs.get('ranks', 'lowest')} value)"
+    label = f"Rank and its interval (1 is the {record_of(estimates).ranks or 'lowest'} value)"
 
     def draw(figure: Any) -> None:
         ax = figure.subplots()
@@ -142,8 +143,7 @@ def workings(estimates: xr.Dataset) -> list[Picture]:
     """The plots that show how the model behaved."""
     if not (estimates["model_se"] > 0).any():
         return []
-    attrs = estimates.attrs
-    special = attrs.keys() & {"design", "neighbour_pairs", "time", "noisy_covariates"}
+    record = record_of(estimates)
     plots: list[tuple[bool, Callable[..., Any], str]] = [
         (
             True,
@@ -157,12 +157,12 @@ def workings(estimates: xr.Dataset) -> list[Picture]:
             "dotted lines.",
         ),
         (
-            "weight" in estimates and "time" not in attrs,
+            "weight" in estimates and not record.spec.temporal,
             plot_weights,
             "How much each area counts when the regression is fitted.",
         ),
         (
-            attrs.get("method") == "cbp" and not special and "X" in estimates,
+            record.method == "cbp" and not record.spec.features and "X" in estimates,
             plot_sure,
             "The CBP takes the weights (α) and the spread of areas (τ) of least estimated error.",
         ),

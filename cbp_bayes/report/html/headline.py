@@ -47,7 +47,7 @@ def _count(table: pd.DataFrame, noun: str) -> Card:
 
 
 def _gain(one: Indicator) -> Card | None:
-    if one.attrs.get("method") == "direct":
+    if one.record.method == "direct":
         return None
     ratios = np.concatenate([gains(part.estimates).dropna() for part in parts_of(one.estimates)])
     if not len(ratios):
@@ -83,7 +83,7 @@ def _range(one: Indicator) -> str:
     if "flag" in table and 1 < (kept := table["flag"] != "suppress").sum() < len(table):
         table, opening = table[kept], f"{opening} that need not be suppressed"
     values = shown(table.filter(["theta", "rmse", "direct_se"]), tens=True)["theta"].tolist()
-    area, unit = table.index.get_level_values("area"), "%" * bool(one.attrs.get("percent"))
+    area, unit = table.index.get_level_values("area"), "%" * bool(one.record.percent)
     low, high = (
         f"{values[at]}{unit} ({one.names[str(area[at])]})"
         for at in (table["theta"].argmin(), table["theta"].argmax())
@@ -93,12 +93,12 @@ def _range(one: Indicator) -> str:
 
 def headline(one: Indicator, caution: float) -> Headline:
     """The opening for one fit."""
-    attrs, table, modelled = one.attrs, one.table, one.attrs.get("method") != "direct"
+    record, table, modelled = one.record, one.table, one.record.method != "direct"
     noun = "estimates" if is_panel(one.estimates) else "areas"
-    lines = [_range(one)] + [promise(attrs)] * ("lower" in table)
-    if "benchmark" in attrs:
+    lines = [_range(one)] + [promise(record)] * ("lower" in table)
+    if record.benchmark:
         lines.append("The estimates were adjusted to agree with published figures.")
-    lead = f"Estimates of {outcome_of(attrs)} for {extent(attrs, table)}."
+    lead = f"Estimates of {outcome_of(record)} for {extent(one)}."
     if modelled:
         lead += (
             " Each combines the area's own survey result, its direct estimate, with what the other "

@@ -8,17 +8,16 @@ from functools import cache
 from importlib.metadata import version
 from typing import Any
 
-import xarray as xr
 from markupsafe import Markup, escape
 
-from cbp_bayes.errors import InputError, holding_warnings, warn
+from cbp_bayes.errors import InputError, holding_warnings, pass_on
 from cbp_bayes.files.write import StrPath, check_writable, replacing
 from cbp_bayes.plots.maps import Outlines, outlines_of
+from cbp_bayes.record import Record
 from cbp_bayes.report.html.headline import headline
 from cbp_bayes.report.html.sections import Section
 from cbp_bayes.report.html.tables import PAGE
 from cbp_bayes.report.indicators import Indicator, indicators
-from cbp_bayes.report.rerun import python_code
 from cbp_bayes.report.text import glossary
 from cbp_bayes.report.text.method_note import method_note, particulars
 from cbp_bayes.report.text.warnings import noted_areas, notices
@@ -50,26 +49,26 @@ def _typed(text: str) -> Markup:
     return Markup(_FLAG.sub(r"<code>\g<0></code>", str(escape(text))))
 
 
-def _record(attrs: dict[str, Any]) -> list[tuple[str, Any]]:
-    packages = ("numpy", "scipy", "xarray", "arviz", *["pymc"] * (attrs.get("engine") == "pymc"))
+def _record(record: Record) -> list[tuple[str, Any]]:
+    packages = ("numpy", "scipy", "xarray", "arviz", *["pymc"] * (record.engine == "pymc"))
     software = [f"cbp_bayes {__version__}", f"Python {platform.python_version()}"]
     rows = {
-        "Estimated with": f"cbp_bayes {attrs.get('package_version', __version__)}",
-        "Seed": attrs.get("seed", ""),
-        "Input checksum (SHA-256)": attrs.get("sha256", ""),
+        "Estimated with": f"cbp_bayes {record.package_version or __version__}",
+        "Seed": record.seed,
+        "Input checksum (SHA-256)": record.sha256,
         "Report written with": ", ".join([*software, *(f"{n} {version(n)}" for n in packages)]),
     }
-    return [row for row in rows.items() if row[1] != ""]
+    return [row for row in rows.items() if row[1] not in (None, "")]
 
 
-def _section(section: Section, shared: dict[str, Any], caution: float) -> dict[str, Any]:
+def _section(section: Section, shared: Record, caution: float) -> dict[str, Any]:
     return {
         "name": section.fit.name,
         "headline": headline(section.fit, caution),
-        "particulars": particulars(section.fit.attrs, shared),
+        "particulars": particulars(section.fit.record, shared),
         "blocks": list(section.blocks()),
         "flagged": sum(check.verdict == "look" for check in section.checks),
-        "parameters": _text(glossary.model_rows(section.fit.estimates.drop_attrs(deep=False))),
+        "parameters": _text(glossary.parameter_rows(section.fit.estimates)),
     }
 
 
@@ -85,23 +84,25 @@ def _chapter(
     with holding_warnings() as held:
         shapes = outlines(tuple(one.estimates.indexes["area"])) if outlines and detail else None
         sections = [
-            _section(Section(fit, shapes, detail, rows), one.attrs, flags["caution"])
+            _section(Section(fit, shapes, detail, rows), one.record, flags["caution"])
             for fit in fits
         ]
-    messages = glossary.warnings_of(one.estimates) + [warn(text) for text in dict.fromkeys(held)]
-    table, attrs = one.table, one.attrs
+    pass_on(*dict.fromkeys(held))
+    table = one.table
+    record = one.record
     names = table.index.get_level_values("area").map(lambda code: one.names[str(code)])
-    options = glossary.model_rows(xr.Dataset(attrs=one.estimates.attrs))
+    options = glossary.option_rows(one.estimates)
     return {
         "name": one.name,
-        "attrs": attrs,
+        "command": record.command,
+        "recipe": record.recipe,
         "sections": sections,
         "stacked": is_stacked(one.result),
-        "notices": notices(messages, attrs, one.names),
+        "notices": notices([*(record.warnings or ()), *held], record, one.names),
         "noted": noted_areas(table["note"], names) if "note" in table else [],
-        "note": method_note(attrs, table, **flags),
-        "record": _record(attrs),
-        "code": python_code(one.estimates),
+        "note": method_note(one, **flags),
+        "record": _record(record),
+        "code": record.code or "",
         "options": _text([row for row in options if row[0] not in _RECORDED]),
     }
 

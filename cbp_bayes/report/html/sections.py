@@ -14,6 +14,7 @@ from cbp_bayes.diagnostics.diagnose import diagnose
 from cbp_bayes.errors import InputError, holding_warnings
 from cbp_bayes.plots.estimates import with_interval
 from cbp_bayes.plots.maps import Outlines
+from cbp_bayes.record import record_of
 from cbp_bayes.report.html import figures
 from cbp_bayes.report.html.figures import Picture
 from cbp_bayes.report.html.tables import Grid, grid
@@ -94,7 +95,7 @@ class Section:
             yield Block("Checks of the model", checks=self.checks, pictures=shown)
 
     def _grid(self, label: str, table: pd.DataFrame, **renamed: tuple[str, str]) -> Grid:
-        return grid(label, table, self.fit.names, self.fit.attrs, self.rows, renamed)
+        return grid(label, table, self.fit.names, self.fit.record, self.rows, renamed)
 
     def _estimates(self) -> Block:
         shown = figures.maps(self.latest, self.outlines) if self.outlines and self.detail else []
@@ -114,7 +115,9 @@ class Section:
         return change(self.fit.result, *periods[-2:]) if len(periods) > 1 else None
 
     def _changes(self, changes: xr.Dataset) -> Block:
-        table, start, end = flat(changes, "theta"), changes.attrs["start"], changes.attrs["end"]
+        table = flat(changes, "theta")
+        record = record_of(changes)
+        start, end = str(record.start), str(record.end)
         rose, fell = (table["lower"] > 0).sum(), (table["upper"] < 0).sum()
         lines = [
             f"Of {len(table):,} areas, {rose:,} clearly rose and {fell:,} clearly fell. For the "
@@ -127,7 +130,7 @@ class Section:
             shown.append(
                 figures.one_map(self.outlines, changes["theta"], "Change", "PuOr", caption, True)
             )
-        if changes.attrs.get("change") == "relative":
+        if record.change == "relative":
             shares = {
                 name: 100 * table[name] for name in ("theta", "rmse", "lower", "upper", "direct")
             }
@@ -145,7 +148,7 @@ class Section:
         latest = self.latest
         width = float((latest["rank_upper"] - latest["rank_lower"] + 1).median())
         lines = [
-            f"Rank 1 is the {latest.attrs.get('ranks', 'lowest')} value. "
+            f"Rank 1 is the {self.fit.record.ranks or 'lowest'} value. "
             + self.sentence(f"a typical area's rank is uncertain over {width:,.0f} places of ")
             + f"{int(latest['rank'].count()):,}, so quote a rank only with its interval."
         ]
@@ -154,7 +157,7 @@ class Section:
 
     @property
     def _threshold(self) -> str:
-        limit, unit = self.fit.attrs.get("exceeds"), "%" * bool(self.fit.attrs.get("percent"))
+        limit, unit = self.fit.record.exceeds, "%" * bool(self.fit.record.percent)
         return f"{limit:,.10g}{unit}" if isinstance(limit, Real) else "the threshold"
 
     def _exceedance(self) -> Block:
@@ -173,12 +176,12 @@ class Section:
         return Block(title, lines, pictures=shown, grid=self._columns(title, "exceedance"))
 
     def _regions(self, regions: xr.Dataset) -> Block:
-        table, attrs, shown = flat(regions, "theta"), self.fit.attrs, []
-        weights = attrs.get("region_weights")
+        table, record, shown = flat(regions, "theta"), self.fit.record, []
+        weights = record.region_weights
         weighting = f"weighted by “{weights}”" if weights else "with equal weights"
-        kind = "sum" if attrs.get("region_totals") else "mean"
+        kind = "sum" if record.region_totals else "mean"
         lines = [f"Each region's figure is the {kind} of its areas, {weighting}."]
-        lines = lines if "regions" in attrs else []
+        lines = lines if record.regions else []
         latest = (
             table[table["time"] == self.latest["time"].to_numpy()] if "time" in table else table
         )
@@ -190,7 +193,8 @@ class Section:
     def _findings(self) -> pd.DataFrame:
         """With a map, the checks include whether a spatial model is worth it."""
         estimates, outlines = self.fit.estimates, self.outlines
-        wanted = self.detail == 2 and not estimates.attrs.keys() & {"design", "neighbour_pairs"}
+        spec = self.fit.record.spec
+        wanted = self.detail == 2 and not (spec.unit_level or spec.spatial)
         if wanted and outlines and len(outlines.paths) <= _MORAN_AREAS:
             # The map need not give neighbours: its shapes may not touch, or Shapely may be absent.
             with holding_warnings(), suppress(InputError):

@@ -11,6 +11,7 @@ from markupsafe import Markup
 
 from cbp_bayes.data.time.periods import period_names
 from cbp_bayes.plots.numbers import shown
+from cbp_bayes.record import Record
 from cbp_bayes.report.text.glossary import glossary
 
 _HEADINGS = {
@@ -62,12 +63,12 @@ def grid(
     label: str,
     table: pd.DataFrame,
     names: Mapping[str, str],
-    attrs: Mapping[str, Any],
+    record: Record,
     most: int,
     renamed: Mapping[str, tuple[str, str]] | None = None,
 ) -> Grid:
     """A flat table of estimates. With over `most` rows, it is shown a page at a time."""
-    front, meanings = _names(table, names), glossary(attrs)
+    front, meanings = _names(table, names), glossary(record)
     if "sampled" in table and not table["sampled"].all():
         notes = table.get("note", pd.Series("", table.index))
         table = table.assign(note=notes.mask((notes == "") & ~table["sampled"], "no sample"))

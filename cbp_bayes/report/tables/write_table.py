@@ -8,9 +8,10 @@ import pandas as pd
 
 from cbp_bayes.errors import check_choice
 from cbp_bayes.files.write import StrPath, replacing, together
+from cbp_bayes.record import record_of
 from cbp_bayes.report.indicators import Indicator, indicators
 from cbp_bayes.report.tables.excel import workbook
-from cbp_bayes.report.text.glossary import glossary, model_rows, warnings_of
+from cbp_bayes.report.text.glossary import glossary, option_rows, parameter_rows
 from cbp_bayes.report.text.method_note import method_note
 from cbp_bayes.report.text.warnings import notices
 from cbp_bayes.results.container import Result, is_collection, unpack
@@ -66,21 +67,22 @@ def companions(result: Any, path: StrPath) -> list[Path]:
 
 
 def _notes(indicator: Indicator, caution: float, suppress: float) -> pd.DataFrame:
-    attrs, table, groups = indicator.attrs, indicator.table, unpack(indicator.result)
-    found = notices(warnings_of(indicator.estimates), attrs, indicator.names)
+    record, table, groups = indicator.record, indicator.table, unpack(indicator.result)
+    found = notices(record.warnings or (), record, indicator.names)
     rows = [("warning", f"{kind.heading}: {text}") for kind in found for text in kind.texts]
     columns = {*table, *(column for name in _FURTHER for column in groups.get(name, ()))}
-    rows += [(name, text) for name, text in glossary(attrs).items() if name in columns]
+    rows += [(name, text) for name, text in glossary(record).items() if name in columns]
     if "flag" in table:
         rows.append(
             ("thresholds", f"Caution above a cv of {caution:g}, suppress above {suppress:g}.")
         )
     if (changes := groups.get("changes")) is not None:
-        ends = f"{changes.attrs.get('start')} to {changes.attrs.get('end')}"
+        periods = record_of(changes)
+        ends = f"{periods.start} to {periods.end}"
         rows.append(("changes", f"In that sheet, theta is the change from {ends}."))
-    note = method_note(attrs, table, caution, suppress)
+    note = method_note(indicator, caution, suppress)
     rows += [*note.paragraphs.items(), *(("Reference", text) for text in note.references)]
-    rows += [("recipe", attrs["recipe"])] if attrs.get("recipe") else []
+    rows += [("recipe", record.recipe)] if record.recipe else []
     return pd.DataFrame(rows, columns=["item", "note"])
 
 
@@ -118,7 +120,10 @@ def write_table(
     for one in indicators(result, caution, suppress):
         own = {"estimates": one.table.reset_index(), **further_tables(one.result)}
         if excel:
-            own["model"] = pd.DataFrame(model_rows(one.estimates), columns=["item", "value"])
+            own["model"] = pd.DataFrame(
+                option_rows(one.estimates) + parameter_rows(one.estimates),
+                columns=["item", "value"],
+            )
             own["notes"] = _notes(one, caution, suppress)
         parts[one.name] = own
     sheets = {}

@@ -1,28 +1,17 @@
 """Say in plain words what a result holds."""
 
-from collections.abc import Mapping
-from numbers import Real
 from typing import Any
 
 import pandas as pd
 import xarray as xr
 
+from cbp_bayes.data.time.periods import period_names
 from cbp_bayes.plots.numbers import shown as shown
+from cbp_bayes.record import Record, listed
+from cbp_bayes.report.indicators import Indicator
 from cbp_bayes.results.labels import shared_ending
+from cbp_bayes.results.parts.split import is_panel
 
-METHODS = {
-    "cbp": "the Compromise Best Predictor (CBP)",
-    "cbp-plugin": "the plug-in Compromise Best Predictor",
-    "cbp-multitau": "the multi-tau Compromise Best Predictor",
-    "obp": "the Observed Best Predictor",
-    "eblup-reml": "the EBLUP (REML)",
-    "eblup-ml": "the EBLUP (maximum likelihood)",
-    "eblup-ure": "the EBLUP (unbiased risk)",
-    "eblup-fh": "the EBLUP (moments)",
-    "eblup-adjusted": "the EBLUP (adjusted likelihood)",
-    "hierarchical": "the posterior of a Bayesian hierarchical model",
-    "direct": "the survey alone",
-}
 _ON_AVERAGE = "That holds on average over the areas, and an unusual area is covered less often."
 _SHORT = "This kind of interval covers less often than that, and is meant for comparisons."
 _PROMISES = {
@@ -65,55 +54,57 @@ GLOSSARY = {
     "prob_rise": "The chance that the true value rose.",
     "note": "How the area's data were treated, where that is unusual.",
 }
-#: Attributes that stand elsewhere in a report, or serve only the program.
-_UNLISTED = ("warnings", "code", "recipe", "group_attrs", "by_columns", "time_positions")
+#: Attributes that stand elsewhere in a report.
+_SHOWN_ELSEWHERE = ("warnings", "code", "recipe")
 
 
-def warnings_of(estimates: xr.Dataset) -> list[str]:
-    """The warnings that the result recorded."""
-    return [line for line in str(estimates.attrs.get("warnings", "")).splitlines() if line]
-
-
-def outcome_of(attrs: Mapping[str, Any]) -> str:
+def outcome_of(record: Record) -> str:
     """What was estimated: the table's own description of its column, or else the column's name."""
-    name = str(attrs.get("formula", attrs.get("candidates", ""))).partition("~")[0].strip(" `")
-    unit = ", in per cent," * bool(attrs.get("percent"))
-    label = str(attrs.get("outcome_label", "")).removeprefix("Estimate!!")
+    name = (record.formula or record.candidates or "").partition("~")[0].strip(" `")
+    unit = ", in per cent," if record.percent else ""
+    label = (record.outcome_label or "").removeprefix("Estimate!!")
     return f"“{label.replace(':!!', '!!').replace('!!', ': ').strip(': ') or name}”{unit}"
 
 
-def extent(attrs: Mapping[str, Any], table: pd.DataFrame) -> str:
+def extent(indicator: Indicator) -> str:
     """For example, '15 areas in Kent County; Delaware, from 2010 to 2019'."""
+    table = indicator.table
     count = table.index.get_level_values("area").nunique()
-    text = f"{count:,} area{'s' * (count != 1)}"
+    text = f"{count:,} area{'' if count == 1 else 's'}"
     if "label" in table and (ending := shared_ending(pd.Series(table["label"].dropna().unique()))):
         text += f" in {ending[2:].replace(';', ',')}"
-    return text + (f", {attrs['periods']}" if "periods" in attrs else "")
+    if is_panel(indicator.estimates):
+        first, last = period_names(indicator.estimates["time"].to_numpy()[[0, -1]])
+        text += f", from {first} to {last}"
+    return text
 
 
-def promise(attrs: Mapping[str, Any]) -> str:
+def promise(record: Record) -> str:
     """What the intervals are meant to do."""
     return (
-        f"The intervals are meant to hold the true value {100 * attrs.get('ci_prob', 0.95):g}% of "
-        f"the time. {_PROMISES.get(attrs.get('interval', ''), _ON_AVERAGE)}"
+        f"The intervals are meant to hold the true value {100 * record.level:g}% of the time. "
+        + _PROMISES.get(record.interval or "", _ON_AVERAGE)
     )
 
 
-def glossary(attrs: Mapping[str, Any]) -> dict[str, str]:
-    """What each column means for a result with these attributes."""
-    own = {"rank": f"The expected rank, where 1 is the {attrs.get('ranks', 'lowest')} value."}
-    if isinstance(limit := attrs.get("exceeds"), Real):
-        own["exceedance"] = f"The chance that the true value is above {limit:,.10g}."
+def glossary(record: Record) -> dict[str, str]:
+    """What each column means for this result."""
+    own = {"rank": f"The expected rank, where 1 is the {record.ranks or 'lowest'} value."}
+    if record.exceeds is not None:
+        own["exceedance"] = f"The chance that the true value is above {record.exceeds:,.10g}."
     return GLOSSARY | own
 
 
-def model_rows(estimates: xr.Dataset) -> list[tuple[str, Any]]:
-    """The options and the fitted parameters, as pairs of name and value."""
-    rows: list[tuple[str, Any]] = [
-        (name, value)
-        for name, value in estimates.attrs.items()
-        if name not in _UNLISTED and str(value) != ""
-    ]
+def option_rows(estimates: xr.Dataset) -> list[tuple[str, Any]]:
+    """The options, as pairs of name and value."""
+    rows = listed(estimates).items()
+    return [(name, value) for name, value in rows if name not in _SHOWN_ELSEWHERE and str(value)]
+
+
+def parameter_rows(estimates: xr.Dataset) -> list[tuple[str, Any]]:
+    """The fitted parameters, and the facts in which groups differ, as pairs of name and value."""
+    rows: list[tuple[str, Any]] = []
+    estimates = estimates.drop_vars("model_spec", errors="ignore")
     for name, values in estimates.items():
         if "area" not in values.dims and values.dtype.kind in "fiOU":
             scale = f" ({values.attrs['scale']} scale)" if "scale" in values.attrs else ""

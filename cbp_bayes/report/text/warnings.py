@@ -3,12 +3,13 @@
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import pandas as pd
 
-from cbp_bayes.errors import KINDS, listing
-from cbp_bayes.options.spelling import worded
+from cbp_bayes.errors import KINDS, Notice
+from cbp_bayes.messages import listing
+from cbp_bayes.options.spelling import as_flags
+from cbp_bayes.record import Record
 
 _REMEDIES = {
     "failed": "These have no estimates. Correct their data and run again.",
@@ -23,8 +24,6 @@ _REMEDIES = {
     "display": "The estimates are not affected.",
     "": "Read these before publishing.",
 }
-_LISTED = re.compile(r"(?<=\d area \()[^()]*(?=\))|(?<=\d areas \()[^()]*(?=\))")
-_MORE = re.compile(r" and [\d,]+ more$")
 
 
 @dataclass(frozen=True)
@@ -37,27 +36,14 @@ class Notices:
     texts: list[str]
 
 
-def _by_name(text: str, names: Mapping[str, str]) -> str:
-    """With the areas that the message lists by code named instead."""
-
-    def named(match: re.Match[str]) -> str:
-        codes = _MORE.sub("", match[0])
-        listed = [names.get(code, code) for code in codes.split(", ")]
-        return ("; " if "," in "".join(listed) else ", ").join(listed) + match[0][len(codes) :]
-
-    return _LISTED.sub(named, text)
-
-
-def notices(
-    messages: Iterable[str], attrs: Mapping[str, Any], names: Mapping[str, str]
-) -> list[Notices]:
-    """Each kind that has warnings. Those saved before warnings had kinds come last."""
+def notices(warnings: Iterable[Notice], record: Record, names: Mapping[str, str]) -> list[Notices]:
+    """Each kind that has warnings, with areas by name. Warnings of no kind come last."""
     found: dict[str, list[str]] = {kind: [] for kind in (*KINDS, "")}
-    for message in dict.fromkeys(messages):
-        kind, _, text = message.partition(": ")
-        kind, text = (kind, text) if kind in KINDS else ("", message)
-        text = _by_name(worded(text, attrs), names)
-        found[kind].append(text[:1].upper() + text[1:] if re.match("[a-z]+ ", text) else text)
+    for notice in dict.fromkeys(warnings):
+        text = notice.body.render(record.command is not None, names)
+        text = as_flags(text) if record.command else text
+        # A sentence may open with a column's or an option's name, which keeps its case.
+        found[notice.kind].append(text[0].upper() + text[1:] if re.match("[a-z]+ ", text) else text)
     return [
         Notices(kind, KINDS.get(kind, "Other warnings"), _REMEDIES.get(kind, _REMEDIES[""]), texts)
         for kind, texts in found.items()

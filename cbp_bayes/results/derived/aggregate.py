@@ -12,8 +12,10 @@ from scipy.special import ndtri, stdtrit
 from cbp_bayes.core.arrays import Array, Index
 from cbp_bayes.data.tables.area_codes import area_codes
 from cbp_bayes.data.transforms import scale_of
-from cbp_bayes.errors import InputError, counted
+from cbp_bayes.errors import InputError
 from cbp_bayes.files.columns import keys
+from cbp_bayes.messages import counted
+from cbp_bayes.record import record_of
 from cbp_bayes.results.container import Result
 from cbp_bayes.results.derived.ranks import level_of, theta_draws
 from cbp_bayes.results.parts.keyed_values import Given
@@ -99,7 +101,7 @@ def _summed(part: Part, regions: Regions, total: bool, ci_prob: float | None) ->
     if estimates.attrs.get("method") == "direct" and "lower" in estimates:
         found |= _of_direct(estimates, regions.matrix, theta, level)
         if not total:
-            bounds = scale_of(estimates.attrs).bounds
+            bounds = scale_of(record_of(estimates)).bounds
             found |= {name: np.clip(found[name], *bounds) for name in ("lower", "upper")}
     elif draws is not None:
         found |= summaries(regions.matrix @ draws, theta, level)

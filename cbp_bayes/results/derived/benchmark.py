@@ -11,9 +11,11 @@ from scipy.special import ndtri
 from cbp_bayes.core.arrays import Array, blocks
 from cbp_bayes.data.tables.align import counts_rows, numbers_by_area
 from cbp_bayes.data.transforms import scale_of
-from cbp_bayes.errors import InputError, check_choice, counted, holding_warnings, listing, warn
+from cbp_bayes.errors import InputError, check_choice, collecting_warnings, warn
 from cbp_bayes.files.columns import keys
-from cbp_bayes.options.declaration import checked
+from cbp_bayes.messages import counted, listing
+from cbp_bayes.options.declaration import UNBOUND, Call, declared
+from cbp_bayes.record import Record, annotated, record_of
 from cbp_bayes.results.container import Groups, Result, estimates_of, like, unpack
 from cbp_bayes.results.derived.aggregate import Regions, allowance, layout, regions_of, summaries
 from cbp_bayes.results.derived.ranks import check_draws_kept, level_of, theta_draws
@@ -184,6 +186,7 @@ def _as_groups(part: Part, changed: dict[str, Array], draws: Array | None) -> Gr
     return found
 
 
+@declared()
 def benchmark(
     result: Result,
     target: Any,
@@ -193,6 +196,7 @@ def benchmark(
     method: str = "additive",
     total: bool = False,
     exact: bool = False,
+    call: Call = UNBOUND,
 ) -> Result:
     """Adjust the estimates so that their weighted mean or total agrees with a published figure.
 
@@ -214,11 +218,11 @@ def benchmark(
     Returns:
         A result of the same kind, with the earlier estimates as `unbenchmarked`.
     """
-    call = checked(benchmark, locals())
     check_choice("method", method, ("additive", "ratio", "mse"))
     whole, given = estimates_of(result, stacked=True), layout(result, by, weights)
     if exact:
         check_draws_kept(result, "exact=True")
+    record = record_of(whole)
     met: list[str] = []
 
     def adjust(part: Part) -> Groups:
@@ -229,11 +233,11 @@ def benchmark(
             kept = {name: part.estimates[name].to_numpy() for name in names}
             return _as_groups(part, kept, theta_draws(part.groups))
         met.append(part.name)
-        regions, bounds = regions_of(part, *given, total), scale_of(whole.attrs).bounds
+        regions, bounds = regions_of(part, *given, total), scale_of(record).bounds
         goal, loads = _targets(own, regions.names, by is not None), _loads(part.estimates, method)
         return _adjusted(part, _Adjustment(regions, goal, loads, method == "ratio", bounds), exact)
 
-    with holding_warnings() as held:
+    with collecting_warnings() as notices:
         targets = _dealt(target, whole, by is not None)
         changed = over(result, adjust)
     if not met:
@@ -244,10 +248,11 @@ def benchmark(
         if own.sizes["area"] != group.sizes["area"]:  # one group, picked from a stack
             own = own.sel(area=group["area"].to_numpy())
         groups[name] = own.assign({n: values.variable for n, values in group.items()})
-    notes = [whole.attrs.get("warnings", ""), *map(warn, held)]
-    conditioned = exact and whole.attrs.get("interval") not in _NOT_FROM_DRAWS
-    record = {"benchmark": method, "benchmark_note": _CONDITIONED if conditioned else _WIDENED}
-    if code := whole.attrs.get("code"):
-        record["code"] = f"{code}\n{call.code()}"
-    record["warnings"] = "\n".join(filter(None, notes))
-    return like(result, groups | {"estimates": groups["estimates"].assign_attrs(record)})
+    conditioned = exact and record.interval not in _NOT_FROM_DRAWS
+    added = Record(
+        benchmark=method,
+        benchmark_note=_CONDITIONED if conditioned else _WIDENED,
+        code=f"{record.code}\n{call.code()}" if record.code else None,
+        warnings=(*(record.warnings or ()), *notices),
+    )
+    return like(result, groups | {"estimates": annotated(groups["estimates"], added)})

@@ -7,7 +7,8 @@ import xarray as xr
 
 from cbp_bayes.core.arrays import Array, blocks
 from cbp_bayes.data.time.periods import period_names
-from cbp_bayes.errors import InputError, counted
+from cbp_bayes.errors import InputError
+from cbp_bayes.messages import counted
 from cbp_bayes.results.container import Result, estimates_of, unpack
 from cbp_bayes.results.derived.ranks import check_draws_kept, level_of
 from cbp_bayes.results.parts.split import (

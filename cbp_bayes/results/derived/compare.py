@@ -8,9 +8,10 @@ import pandas as pd
 import xarray as xr
 
 from cbp_bayes.data.tables.numbers import read_numbers
-from cbp_bayes.errors import InputError, counted, listing, warn
+from cbp_bayes.errors import InputError, warn
 from cbp_bayes.files.columns import keys
-from cbp_bayes.results.build import stamp
+from cbp_bayes.messages import counted, listing
+from cbp_bayes.record import STAMP, annotated
 from cbp_bayes.results.container import Result, elpd_loo, estimates_of, unpack
 from cbp_bayes.results.parts.keyed_values import Given
 from cbp_bayes.results.parts.split import Part, over_parts, parts_of
@@ -105,7 +106,7 @@ def compare(results: Mapping[str, Result], truth: Any = None) -> xr.Dataset:
     if scores := _predictive(results):
         values = np.array([scores.get(str(name), (np.nan, np.nan)) for name in results])
         found["elpd_loo"], found["elpd_se"] = ("method", values[:, 0]), ("method", values[:, 1])
-    return found.assign_attrs(stamp())
+    return annotated(found, STAMP)
 
 
 def _compared(results: Mapping[str, Result], first: Part, truths: Given | None) -> xr.Dataset:

@@ -12,8 +12,9 @@ import xarray as xr
 from cbp_bayes.core.arrays import Array
 from cbp_bayes.data.tables.align import by_area, counts_rows, numbers_by_area
 from cbp_bayes.data.time.periods import period_names
-from cbp_bayes.errors import InputError, listing
+from cbp_bayes.errors import InputError
 from cbp_bayes.files.columns import keys
+from cbp_bayes.messages import listing
 from cbp_bayes.results.container import Result, estimates_of
 from cbp_bayes.results.parts.split import Part, columns_of, layers_of
 

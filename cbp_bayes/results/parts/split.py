@@ -1,17 +1,18 @@
 """Take a result apart by group and period, so that what follows from it is written for one fit."""
 
-import json
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from cbp_bayes.data.time.periods import period_names
-from cbp_bayes.errors import KINDS, InputError, holding_warnings, listing, warn
+from cbp_bayes.errors import InputError, holding_warnings, pass_on
 from cbp_bayes.files.columns import key
+from cbp_bayes.messages import listing
+from cbp_bayes.record import record_of
+from cbp_bayes.record.groups import with_own_record
 from cbp_bayes.results.container import Groups, Result, estimates_of, unpack
 from cbp_bayes.results.parts.combine import stack
 
@@ -39,7 +40,7 @@ class Part:
 def group_dim(estimates: xr.Dataset) -> str | None:
     """The dimension along which separate fits are stacked, if there is one."""
     dims = [str(dim) for dim in estimates["theta"].dims if dim != "area"]
-    return next((dim for dim in dims if dim != "time" or "time" not in estimates.attrs), None)
+    return next((dim for dim in dims if dim != "time" or record_of(estimates).time is None), None)
 
 
 def is_stacked(result: Result) -> bool:
@@ -49,14 +50,14 @@ def is_stacked(result: Result) -> bool:
 
 def columns_of(estimates: xr.Dataset, dim: str) -> list[str]:
     """The coordinates that name a dimension's entries: one for each column of `by`."""
-    if dim == estimates.attrs.get("by") and "by_columns" in estimates.attrs:
-        return list(json.loads(estimates.attrs["by_columns"]))
-    return [dim]
+    record = record_of(estimates)
+    return record.by_columns if dim == record.by and record.by_columns else [dim]
 
 
 def _keys(estimates: xr.Dataset, dim: str) -> list[dict[str, str]]:
     if dim != group_dim(estimates):
-        return [{estimates.attrs["time"]: p} for p in period_names(estimates[dim].to_numpy())]
+        column = str(record_of(estimates).time)
+        return [{column: p} for p in period_names(estimates[dim].to_numpy())]
     columns = columns_of(estimates, dim)
     labels = zip(*(estimates[name].to_numpy() for name in columns), strict=True)
     return [dict(zip(columns, map(key, own), strict=True)) for own in labels]
@@ -93,33 +94,6 @@ def _own(groups: Groups) -> Groups | None:
     return found | {"estimates": found["estimates"].compute()}
 
 
-def _kind_apart(message: str) -> tuple[str, str]:
-    """A warning's opening, such as 'data: ', and the rest."""
-    kind, colon, text = message.partition(": ")
-    return (kind + colon, text) if kind in KINDS else ("", message)
-
-
-def _own_attrs(estimates: xr.Dataset, name: str) -> xr.Dataset:
-    """A group's estimates with the attributes that they had before they were stacked."""
-    varying = json.loads(estimates.attrs.get("group_attrs", "{}"))
-    dropped = ("by", "by_columns", "group_attrs", *varying)
-    attrs = {attr: value for attr, value in estimates.attrs.items() if attr not in dropped}
-    own = {attr: estimates[variable].item() for attr, variable in varying.items()}
-    # A blank stands for an attribute that only other groups have.
-    attrs |= {a: v for a, v in own.items() if a == "max_rhat" or not (v == "" or pd.isna(v))}
-    if "seed" in estimates:
-        attrs["seed"] = int(estimates["seed"])
-    notes = map(_kind_apart, attrs.get("warnings", "").splitlines())
-    attrs["warnings"] = "\n".join(
-        kind + text.removeprefix(f"{name}: ")
-        for kind, text in notes
-        if text.startswith(f"{name}: ")
-    )
-    found = estimates.drop_vars([*varying.values(), "error", "seed"], errors="ignore")
-    found.attrs = attrs
-    return found
-
-
 def _split(whole: Part, dim: str) -> Iterator[Part | None]:
     """Each entry along the dimension, or None where nothing was fitted."""
     estimates = whole.estimates
@@ -134,7 +108,7 @@ def _split(whole: Part, dim: str) -> Iterator[Part | None]:
     for at, own in enumerate(_keys(estimates, dim)):
         picked = {name: g.isel({dim: at}, missing_dims="ignore") for name, g in groups.items()}
         if (found := _own(picked)) is not None and fits:
-            found["estimates"] = _own_attrs(found["estimates"], Part({}, own).name)
+            found["estimates"] = with_own_record(found["estimates"], Part({}, own).name)
         yield None if found is None else Part(found, whole.key | own)
 
 
@@ -168,17 +142,6 @@ def groups_of(result: Result) -> list[tuple[str, Groups]]:
     return [(part.name, part.groups) for part in parts_of(result, periods=False)]
 
 
-def periods_of(result: Result) -> list[tuple[str, Groups]]:
-    """As `groups_of`, with each period of a panel apart."""
-    return [(part.name, part.groups) for part in parts_of(result)]
-
-
-def about(name: str, message: str) -> str:
-    """A warning as it reads for one part, with its kind still in front."""
-    kind, text = _kind_apart(message)
-    return kind + f"{name}: " * bool(name) + text
-
-
 def over(result: Result, work: Callable[[Part], Groups], periods: bool = True) -> Groups:
     """What `work` gives for each part, stacked as the result is."""
 
@@ -203,9 +166,8 @@ def _named(work: Callable[[Part], Groups], part: Part) -> Groups:
         with holding_warnings() as held:
             found = work(part)
     except InputError as error:
-        raise InputError(f"{part.name}: " * bool(part.name) + str(error)) from None
-    for message in held:
-        warn(about(part.name, message))
+        raise InputError(f"{part.name}: " + error.message if part.name else error.message) from None
+    pass_on(*(notice.about(part.name) for notice in held))
     return found
 
 
@@ -226,7 +188,7 @@ def names_by_area(estimates: xr.Dataset) -> dict[str, Any]:
 
 def is_panel(estimates: xr.Dataset) -> bool:
     """Whether these estimates come from one model over several periods."""
-    return "time" in estimates.attrs and "time" in estimates.dims
+    return "time" in estimates.dims and record_of(estimates).time is not None
 
 
 def find_period(estimates: xr.Dataset, period: Any, option: str = "the period") -> int:

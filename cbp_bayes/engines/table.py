@@ -1,0 +1,225 @@
+"""The table of models: which verb can fit which specification. Every refusal follows from it."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+from cbp_bayes.bayes import fit as bayes
+from cbp_bayes.core.cbp.criteria import CRITERIA
+from cbp_bayes.core.cbp.fit import METHODS as PAPER_METHODS
+from cbp_bayes.core.spatial.sar import METHODS as SPATIAL_METHODS
+from cbp_bayes.core.temporal.search import METHODS as TEMPORAL_METHODS
+from cbp_bayes.data.areas import AreaData
+from cbp_bayes.errors import InputError, check_choice
+from cbp_bayes.messages import Message, arg, joined, listing, phrase, verb
+from cbp_bayes.models import description, direct
+from cbp_bayes.models.area_fit import AreaFit
+from cbp_bayes.models.description import Description
+from cbp_bayes.models.fay_herriot import hierarchical
+from cbp_bayes.models.fay_herriot.model import Independent
+from cbp_bayes.models.fay_herriot.noisy_covariates import Noisy, YbarraLohr
+from cbp_bayes.models.guard import guarded
+from cbp_bayes.models.nested_error import fit as nested
+from cbp_bayes.models.protocol import AreaModel, Fit, Settings
+from cbp_bayes.models.spatial import model as spatial
+from cbp_bayes.models.temporal import model as temporal
+from cbp_bayes.record import ModelSpec, Record
+
+
+@dataclass(frozen=True, kw_only=True)
+class Model:
+    """A row of the table. Features are the fields of `ModelSpec`."""
+
+    name: str
+    fit: Callable[..., Fit]  # for `fit`, `bootstrap` and `integrate`, of the areas and `Settings`
+    describe: Callable[[Record], Description]  # its sentences for the method note
+    verbs: tuple[str, ...] = ("fit", "bootstrap")
+    methods: tuple[str, ...]
+    intervals: tuple[str, ...]  # the default first
+    needs: tuple[str, ...] = ()  # features that call for this model
+    allows: tuple[str, ...] = ()  # further features that it can have
+    clashes: tuple[tuple[str, str], ...] = ()  # pairs of features that it cannot have together
+    arrays: int = 0  # of draws by area that it holds at once
+
+    def takes(self, features: set[str]) -> bool:
+        return {*self.needs} <= features <= {*self.needs, *self.allows}
+
+
+def area_level(
+    fit: Callable[[AreaData, Settings], AreaModel],
+    by_likelihood: Callable[[Any], AreaModel] | None = None,
+) -> Callable[[AreaData, Settings], Fit]:
+    """The `fit` of a row for an `AreaModel`, under the guard unless that is turned off.
+
+    The guard falls back on REML, fitted afresh unless `by_likelihood` gets it from the CBP's fit.
+    """
+
+    def guarded_fit(areas: AreaData, settings: Settings) -> Fit:
+        model = fit(areas, settings)
+        if not settings.guard:
+            return AreaFit(areas, model)
+        if by_likelihood is None:
+            reml = partial(fit, areas, replace(settings, method="eblup-reml"))
+        else:
+            reml = partial(by_likelihood, model)
+        return AreaFit(areas, guarded(model, reml))
+
+    return guarded_fit
+
+
+#: Stands for the method of a verb that has no such option.
+_ANY = object()
+_REFITTED = ("sized", "adjusted", "laird-louis", "naive")
+MODELS = [
+    Model(
+        name="Fay–Herriot",
+        fit=area_level(Independent.fit),
+        describe=description.fay_herriot,
+        verbs=("fit", "bootstrap", "sure", "oracle", "population_mean"),
+        methods=PAPER_METHODS,
+        intervals=(*_REFITTED, "fab"),
+    ),
+    Model(
+        name="Direct",
+        fit=area_level(direct.Direct.fit),
+        describe=direct.describe,
+        methods=("direct",),
+        intervals=("direct",),
+        allows=("temporal", "noisy_covariates"),
+    ),
+    Model(
+        name="Spatial Fay–Herriot",
+        fit=area_level(spatial.Spatial.fit),
+        describe=spatial.describe,
+        methods=SPATIAL_METHODS,
+        intervals=_REFITTED,
+        needs=("spatial",),
+        arrays=2,
+    ),
+    Model(
+        name="Rao–Yu",
+        fit=area_level(temporal.Temporal.fit, temporal.Temporal.by_likelihood),
+        describe=temporal.describe,
+        methods=TEMPORAL_METHODS,
+        intervals=_REFITTED,
+        needs=("temporal",),
+        allows=("spatial",),
+        arrays=1,
+    ),
+    Model(
+        name="Calibrated covariates",
+        fit=area_level(Noisy.fit),
+        describe=description.fay_herriot,
+        verbs=("fit", "bootstrap", "sure"),
+        methods=tuple(name for name in CRITERIA if name != "eblup-fh"),
+        intervals=(*_REFITTED, "fab"),
+        needs=("noisy_covariates",),
+    ),
+    Model(
+        name="Ybarra–Lohr",
+        fit=area_level(YbarraLohr.fit),
+        describe=description.fay_herriot,
+        methods=("eblup-fh",),
+        intervals=(*_REFITTED, "fab"),
+        needs=("noisy_covariates",),
+    ),
+    Model(
+        name="Size model",
+        fit=area_level(hierarchical.Hierarchical.fit),
+        describe=hierarchical.describe,
+        verbs=("integrate",),
+        methods=("hierarchical",),
+        intervals=("posterior",),
+        allows=("noisy_covariates", "size_spread", "size_trend"),
+    ),
+    Model(
+        name="PyMC",
+        fit=bayes.PymcFit.of,
+        describe=bayes.describe,
+        verbs=("sample",),
+        methods=("hierarchical",),
+        intervals=("posterior",),
+        allows=(
+            *("spatial", "temporal", "noisy_covariates", "heavy_tails"),
+            *("likelihood", "spread", "size_spread", "size_trend"),
+        ),
+        clashes=(
+            ("temporal", "heavy_tails"),
+            ("temporal", "spread"),
+            ("temporal", "noisy_covariates"),
+            ("correlated_errors", "likelihood"),
+            ("spread", "size_spread"),
+        ),
+    ),
+    Model(
+        name="Nested error",
+        fit=nested.fit_nested_error,
+        describe=nested.describe,
+        verbs=("fit_nested",),
+        methods=("cbp", "cbp-plugin", "cbp-multitau", "obp", "eblup-reml"),
+        intervals=("adjusted",),
+        needs=("unit_level",),
+        arrays=6,
+    ),
+]
+
+
+def methods(verb_name: str = "bootstrap") -> tuple[str, ...]:
+    """The methods that any of a verb's models has."""
+    models = [model for model in MODELS if verb_name in model.verbs]
+    return tuple(dict.fromkeys(name for model in models for name in model.methods))
+
+
+def _features(spec: ModelSpec) -> set[str]:
+    """Every model over time takes correlated errors, so they count only in a clash."""
+    return spec.features.keys() - {"correlated_errors"}
+
+
+def _options(spec: ModelSpec, features: Iterable[str]) -> Message:
+    return joined(" and ", map(spec.option, sorted(features)))
+
+
+def choose(verb_name: str, spec: ModelSpec, method: Any = _ANY) -> Model:
+    """The verb's first model with these features and this method, or a refusal that names them."""
+    models = [model for model in MODELS if verb_name in model.verbs]
+    function = verb(f"cb.{verb_name}")
+    features = _features(spec)
+    if method is not _ANY:
+        check_choice("method", method, methods(verb_name))
+    if unknown := features.difference(*(model.needs + model.allows for model in models)):
+        remedy = phrase("Leave it out, or use {cb.bootstrap}.")
+        raise InputError(function + " does not take " + spec.option(min(unknown)) + ". " + remedy)
+    able = [model for model in models if model.takes(features)]
+    offered = {name: model for model in reversed(able) for name in model.methods}
+    # Direct estimates go with more than any model does, and are no way out for one who wants one.
+    if offered.keys() <= {"direct"} - {method}:
+        raise InputError("no model takes " + _options(spec, features) + " together. Leave one out.")
+    if method is not _ANY and method not in offered:
+        check_choice("with " + _options(spec, features) + ", method", method, offered)
+    model = offered.get(method, able[0])
+    for pair in model.clashes:
+        if spec.features.keys() >= {*pair}:
+            both = joined(" with ", map(spec.option, pair))
+            raise InputError(function + " cannot combine " + both + ". Leave one out.")
+    return model
+
+
+def choose_interval(model: Model, spec: ModelSpec, interval: str) -> str:
+    """The kind of interval that `interval=` asks of a model, or a refusal."""
+    if interval == "auto" or model.intervals == ("direct",):
+        return model.intervals[0]
+    if interval not in model.intervals:
+        needed = _options(spec, model.needs) or "this method"
+        remedy = f"Use {listing(model.intervals)}."
+        raise InputError(arg("interval", interval) + " has no form with " + needed + ". " + remedy)
+    return interval
+
+
+def model_of(record: Record) -> Model:
+    """The model that made a result. The oracle has no row, and gets the first that suits it."""
+    verb_name = {"quadrature": "integrate", "pymc": "sample"}.get(record.engine or "", "bootstrap")
+    if record.spec.unit_level:
+        verb_name = "fit_nested"
+    able = [model for model in MODELS if model.takes(_features(record.spec))]
+    return max(able, key=lambda model: (record.method in model.methods, verb_name in model.verbs))

@@ -1,0 +1,17 @@
+"""What a result says of itself. Nothing outside this folder reads or writes its attributes."""
+
+from cbp_bayes.record.attributes import annotated, listed, record_of, to_attrs
+from cbp_bayes.record.fields import FORMAT_VERSION, STAMP, Record, merged
+from cbp_bayes.record.spec import ModelSpec
+
+__all__ = [
+    "FORMAT_VERSION",
+    "STAMP",
+    "ModelSpec",
+    "Record",
+    "annotated",
+    "listed",
+    "merged",
+    "record_of",
+    "to_attrs",
+]
