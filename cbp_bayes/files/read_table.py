@@ -22,7 +22,7 @@ from cbp_bayes.files.formats.workbooks import workbook_grid
 from cbp_bayes.files.grid import Grid, Rows
 from cbp_bayes.files.layout.find_table import Table, find_table
 from cbp_bayes.files.where import LEFT_OUT, Distinct, left_out, pick_rows
-from cbp_bayes.messages import printable
+from cbp_bayes.messages import arg, printable
 from cbp_bayes.options.declaration import UNBOUND, Call, declared
 from cbp_bayes.options.reading import READING
 
@@ -68,7 +68,7 @@ def _check_options(options: dict[str, Any], kind: str, source: str) -> None:
     for name in sorted(set().union(*_USES.values()) - _USES[kind]):
         if options.get(name) is not None:
             error = UnusedOption(
-                f"{name}= has no use with {source}, which is {kind}. Leave it out."
+                arg(name) + f" has no use with {source}, which is {kind}. Leave it out."
             )
             error.option = name
             raise error

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from cbp_bayes.errors import InputError, warn
 from cbp_bayes.files.columns import Shared, find_column, key, tidy
 from cbp_bayes.files.grid import Rows
-from cbp_bayes.messages import listing
+from cbp_bayes.messages import arg, listing, phrase
 
 #: A column as each row's place among its distinct values, and the ways to spell those values.
 Distinct = tuple[NDArray[Any], list[list[str]]]
@@ -40,7 +40,8 @@ def read_condition(text: Any, names: Sequence[Any], source: str) -> Condition:
     splits = list(_OPERATOR.finditer(text)) if isinstance(text, str) else []
     if not splits or (re.search("[<>]$", text[: splits[0].start()]) and len(splits) == 1):
         raise InputError(
-            "where= takes 'COL=VALUE', 'COL!=VALUE' or 'COL~PATTERN', with a regular expression "
+            arg("where")
+            + " takes 'COL=VALUE', 'COL!=VALUE' or 'COL~PATTERN', with a regular expression "
             f"as the pattern; got {text!r}."
         )
     refusals = []
@@ -51,7 +52,7 @@ def read_condition(text: Any, names: Sequence[Any], source: str) -> Condition:
             refusals.append(error)
         else:
             return Condition(name, split[0].replace("==", "="), text[split.end() :].strip())
-    raise InputError(f"where= has {text!r}, but {refusals[0]}")
+    raise InputError(arg("where") + f" has {text!r}, but " + refusals[0].message)
 
 
 def _number(text: str) -> str:
@@ -79,7 +80,8 @@ def _matching(condition: Condition, spellings: list[list[str]]) -> Rows:
         pattern = re.compile(key(condition.value))
     except (re.error, OverflowError, RecursionError) as error:
         raise InputError(
-            f"where= has {str(condition)!r}, whose pattern is no regular expression ({error}). "
+            arg("where")
+            + f" has {str(condition)!r}, whose pattern is no regular expression ({error}). "
             "Put a backslash before a bracket that stands for itself."
         ) from None
     found = [[bool(pattern.search(key(text))) for text in texts] for texts in spellings]
@@ -107,7 +109,8 @@ def pick_rows(
             found = _matching(condition, spellings)
             if not found.any() and (condition.value or condition.operator != "!="):
                 raise InputError(
-                    f"where= has {str(condition)!r}, but no cell of column {name!r} matches "
+                    arg("where")
+                    + f" has {str(condition)!r}, but no cell of column {name!r} matches "
                     f"{condition.value!r}. {_nearest(condition.value, [*chain(*spellings)])}"
                 )
             if condition.operator == "=":
@@ -120,8 +123,9 @@ def pick_rows(
     if not rows.any():
         alone = [f"{int(mask.sum()):,} by {name!r}" for name, mask in kept.items()]
         raise InputError(
-            f"no row of {source} has {told}. Taken alone, where= keeps {listing(alone)}. "
-            "Change or leave out one condition."
+            f"no row of {source} has {told}. "
+            + phrase("Taken alone, {where=} keeps {counts}. ", counts=listing(alone))
+            + "Change or leave out one condition."
         )
     warn(f"kept {int(rows.sum()):,} of {len(rows):,} rows of {source}, with {told}.", "reading")
     return kept

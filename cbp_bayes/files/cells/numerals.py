@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 
 from cbp_bayes.errors import InputError
 from cbp_bayes.files.cells.suppression_marks import in_brackets, split_flag
+from cbp_bayes.messages import phrase
 
 _DRESSING = re.compile(r"[$€£¥]\s?|\s?[$€£¥%]")
 _PLAIN = re.compile(r"[-+]?\d+")
@@ -72,17 +73,17 @@ def decimal_mark(columns: Mapping[str, Iterable[str]], separator: str, source: s
             elif fits and ("." in number or "," in number):
                 mark = "." if "." in number else ","
                 either[mark] = min(either.get(mark, example), example)
-    remedy = 'Say which is the decimal mark with decimal="." or decimal=",".'
+    remedy = phrase('Say which is the decimal mark with {decimal="."} or {decimal=","}.')
     shown = shown or flagged
     if len(shown) == 2:
         raise InputError(
-            f"{source} writes numbers in two ways: {shown['.']} and {shown[',']}. {remedy}"
+            f"{source} writes numbers in two ways: {shown['.']} and {shown[',']}. " + remedy
         )
     if shown:
         return next(iter(shown))
     if either and separator != ",":
         raise InputError(
             f"{source} is ambiguous: {next(iter(either.values()))} could have a decimal mark or a "
-            f"thousands separator. {remedy}"
+            f"thousands separator. " + remedy
         )
     return "."

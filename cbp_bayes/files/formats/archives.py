@@ -16,7 +16,7 @@ from typing import IO, Any
 from cbp_bayes.errors import InputError, warn
 from cbp_bayes.files.columns import tidy
 from cbp_bayes.files.limits import check_bytes
-from cbp_bayes.messages import listing, printable, suggestion
+from cbp_bayes.messages import arg, listing, phrase, printable, suggestion
 
 WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
 TYPED = (".parquet", ".pq", ".dta", ".sav", ".zsav", ".sas7bdat", ".xpt")
@@ -80,7 +80,8 @@ def choose(names: Sequence[str], wanted: str | int, noun: str, source: str) -> s
             return found[0]
         if found:
             raise InputError(
-                f"{noun}={text!r} fits {listing([repr(name) for name in found], 20)} in {source}. "
+                arg(noun, text, repr(text))
+                + f" fits {listing([repr(name) for name in found], 20)} in {source}. "
                 "Give more of the name."
             )
     raise InputError(
@@ -123,11 +124,14 @@ def _unzip(archive: zipfile.ZipFile, member: str | int | None, source: str) -> O
     elif len(tables := _tables(names)) == 1:
         name = tables[0]
         if len(names) > 1:
-            warn(f"read {name!r} from {source}; member= picks another of its files.", "reading")
+            warn(
+                f"read {name!r} from {source}; " + phrase("{member=} picks another of its files."),
+                "reading",
+            )
     elif tables:
         raise InputError(
-            f"{source} holds {listing([repr(name) for name in tables], 20)}. Pick one with "
-            "member=, by its name or some words of it."
+            f"{source} holds {listing([repr(name) for name in tables], 20)}. "
+            + phrase("Pick one with {member=}, by its name or some words of it.")
         )
     else:
         raise InputError(f"{source} is an archive with no files. Download it again.")
@@ -162,7 +166,7 @@ def open_file(path: str | os.PathLike[str], member: str | int | None = None) -> 
                     opened = _unzip(archive, member, source)
                     name = opened.member or name
     if member is not None and opened.member is None:
-        raise InputError(f"member= picks a file from a zip archive, and {source} is none.")
+        raise InputError(arg("member") + f" picks a file from a zip archive, and {source} is none.")
     for magic, suffix in ((b"\xd0\xcf\x11\xe0", ".xls"), (b"PAR1\x15", ".parquet")):
         if opened.data.startswith(magic):
             return Opened(opened.data, suffix, opened.source, opened.member)

@@ -19,7 +19,7 @@ from cbp_bayes.errors import InputError, warn
 from cbp_bayes.files import limits
 from cbp_bayes.files.formats.archives import TYPED, WORKBOOKS, damage
 from cbp_bayes.files.grid import Block, Grid, block_of, grid_of, stack
-from cbp_bayes.messages import listing
+from cbp_bayes.messages import arg, listing, phrase
 
 _MARKED = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -66,7 +66,7 @@ def as_utf8(raw: bytes, source: str, encoding: str | None) -> bytes:
         while data.startswith(codecs.BOM_UTF8):
             data = data[3:]
         return data
-    remedy = "name its code page with encoding=, such as cp1250, cp1251 or shift_jis."
+    remedy = phrase("name its code page with {encoding=}, such as cp1250, cp1251 or shift_jis.")
     text = raw.decode("cp1252", errors="replace")
     if not chosen and re.search(rb"\xc3[\xa0-\xbc]", raw):
         raise InputError(
@@ -75,11 +75,12 @@ def as_utf8(raw: bytes, source: str, encoding: str | None) -> bytes:
         )
     # Western names have lone accented letters. Runs of them mean another alphabet.
     if chosen or "\ufffd" in text or re.search(r"[\x80-\u2122]{4}", text):
-        raise InputError(f"line {line} of {source} is not {chosen or 'UTF-8'}: {remedy}")
+        raise InputError(f"line {line} of {source} is not {chosen or 'UTF-8'}: " + remedy)
     first = next(re.finditer(r"[^\x00-\x7f]", text)).start()
     example = re.findall(r"\w*[^\x00-\x7f]\w*", text[max(0, first - 30) : first + 30])[0]
     warn(
-        f"{source} is not UTF-8, so it was read as Windows-1252. If {example!r} is wrong, {remedy}",
+        f"{source} is not UTF-8, so it was read as Windows-1252. If {example!r} is wrong, "
+        + remedy,
         "reading",
     )
     return text.encode()
@@ -172,7 +173,9 @@ def _blocks(data: bytes, separator: str, source: str) -> Iterator[Block]:
                 line = data.count(b"\n", 0, start) + done + 1
                 raise InputError(
                     f"cannot read {source} from line {line} ({error}). Look there for "
-                    "a quotation mark that is not closed, or name the separator with sep=."
+                    + phrase(
+                        "a quotation mark that is not closed, or name the separator with {sep=}."
+                    )
                 ) from None
             block = block_of(rows, source)
         yield block
@@ -194,7 +197,7 @@ def text_grid(data: bytes, separator: str | None, source: str) -> Grid:
     separator = {"\\t": "\t", "tab": "\t"}.get(separator or "", separator)
     separator = separator or _separator(data[:500_000].decode(errors="ignore"))
     if len(separator) != 1 or separator in '"\r\n':
-        raise InputError(f"sep= must be one character, or 'tab'; got {separator!r}.")
+        raise InputError(arg("sep") + f" must be one character, or 'tab'; got {separator!r}.")
     limits.check_count(data.count(b"\n"), limits.ROWS, "rows", source)
     if len(data) > limits.CELLS:
         limits.check_count(data.count(separator.encode()), limits.CELLS, "cells", source)

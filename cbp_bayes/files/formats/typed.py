@@ -19,7 +19,7 @@ from cbp_bayes.files.columns import LABEL, Shared, key
 from cbp_bayes.files.formats.archives import Opened, damage
 from cbp_bayes.files.grid import cell_text
 from cbp_bayes.files.limits import check_bytes, check_shape
-from cbp_bayes.messages import listing
+from cbp_bayes.messages import listing, phrase
 
 #: For each column, the names of some of its stored values.
 Labels = dict[Any, dict[Any, str]]
@@ -177,7 +177,7 @@ def tidy_frame(
     if unanswered:
         warn(
             f"some values are labelled as no answer, and count as numbers: {listing(unanswered)}. "
-            "To leave them out, give their values or labels to missing=.",
+            + phrase("To leave them out, give their values or labels to {missing=}."),
             "reading",
         )
     return pd.DataFrame(columns | {name: v for name, v in added.items() if name not in columns})

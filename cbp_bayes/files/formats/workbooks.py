@@ -13,7 +13,7 @@ from cbp_bayes.files.formats.archives import Opened, choose, damage, without_not
 from cbp_bayes.files.formats.xlsx_repair import Package
 from cbp_bayes.files.grid import Grid, Merge, grid_of
 from cbp_bayes.files.limits import LOOSE_CELLS, check_bytes, check_count, check_shape
-from cbp_bayes.messages import listing
+from cbp_bayes.messages import listing, phrase
 
 _TABLE = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
 _OFFICE = "{urn:oasis:names:tc:opendocument:xmlns:office:1.0}"
@@ -192,10 +192,15 @@ def workbook_grid(opened: Opened, sheet: str | int | None) -> Grid:
             return book.grid(choose(book.names, sheet, "sheet", opened.source))
         tables, best = _survey(book)
         if len(tables) > 1 and len(tables := without_notes(tables)) == 1:
-            warn(f"read sheet {tables[0]!r} of {opened.source}; sheet= picks another.", "reading")
+            warn(
+                f"read sheet {tables[0]!r} of {opened.source}; "
+                + phrase("{sheet=} picks another."),
+                "reading",
+            )
             return book.grid(tables[0])
     if len(tables) > 1:
         raise InputError(
-            f"{opened.source} has tables on the sheets {listing(tables, 20)}. Pick one with sheet=."
+            f"{opened.source} has tables on the sheets {listing(tables, 20)}. "
+            + phrase("Pick one with {sheet=}.")
         )
     return grid_of([], [], opened.source) if best is None else best

@@ -19,7 +19,7 @@ from cbp_bayes.files.formats.archives import TYPED, open_file
 from cbp_bayes.files.formats.csv_json import as_utf8
 from cbp_bayes.files.geo.shapes import feature_codes, read_features
 from cbp_bayes.files.read_table import read_rows, read_table
-from cbp_bayes.messages import counted, listing
+from cbp_bayes.messages import counted, listing, phrase
 
 T = TypeVar("T")
 
@@ -50,7 +50,9 @@ class Links:
 def check_file(path: Path) -> None:
     """Refuse a path that cannot hold neighbours."""
     if not path.is_file():
-        raise InputError(f"there is no file {path}. Check the path given as neighbours=.")
+        raise InputError(
+            f"there is no file {path}. " + phrase("Check the path given as {neighbours=}.")
+        )
     if path.stat().st_size > limits.FILE_BYTES:
         raise InputError(
             f"{path} is over the limit of {limits.FILE_BYTES / 2**30:g} GiB. Simplify the shapes, "
@@ -187,7 +189,7 @@ def _codes(features: list[dict[str, Any]], field: str | None, area: pd.Index) ->
         if field is not None:
             raise
         raise InputError(
-            f"{error} For neighbours in Python, keep that field alone in the map, or pass "
+            error.message + " For neighbours in Python, keep that field alone in the map, or pass "
             '{"file": PATH, "key": FIELD}.'
         ) from None
 

@@ -12,7 +12,7 @@ import pandas as pd
 from cbp_bayes import limits
 from cbp_bayes.errors import InputError, warn
 from cbp_bayes.files.columns import find_column, keys
-from cbp_bayes.messages import counted
+from cbp_bayes.messages import counted, phrase, subject
 
 #: The names that mapping programs give to the row numbers that they add.
 _COUNTER = re.compile(r"(objectid|oid|fid|ogc_fid|gid|cartodb_id|index|rowid)_?\d*", re.IGNORECASE)
@@ -45,7 +45,9 @@ def read_features(shapes: Any) -> list[dict[str, Any]]:
         for feature in features
     )
     if not features or not usable:
-        raise InputError("shapes must be a GeoDataFrame, or GeoJSON with a list of features.")
+        raise InputError(
+            subject("shapes") + " must be a GeoDataFrame, or GeoJSON with a list of features."
+        )
     return list(features)
 
 
@@ -88,12 +90,12 @@ def _choose(fields: dict[str, pd.Index], area: pd.Index, counters: set[str]) -> 
     if rivals:
         raise InputError(
             f"the area codes could be in any of {counted([best, *rivals], 'field')} of the map. "
-            "Name one with key=."
+            + phrase("Name one with {key=}.")
         )
     if matches[best] and _COUNTER.fullmatch(str(best)):
         warn(
             f"the areas were matched to the map by its field {best!r}, which may only number its "
-            "rows. Name the right field with key=.",
+            + phrase("rows. Name the right field with {key=}."),
             "display",
         )
     return best

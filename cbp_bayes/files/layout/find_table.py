@@ -24,7 +24,7 @@ from cbp_bayes.files.layout.row_roles import (
     is_label,
     numeric_columns,
 )
-from cbp_bayes.messages import counted, listing
+from cbp_bayes.messages import counted, listing, phrase
 
 _NOTES = re.compile(r"(?i)(foot)?notes?:?|sources?:?|(symbol )?legend:?|key:?")
 #: Titles and footnotes are looked for in this many rows at each end.
@@ -51,7 +51,7 @@ def _check_widths(grid: Grid, body: Places, header: Row, numeric: list[int], sou
         raise InputError(
             f"{source} has more cells than its {len(header)} column names in "
             f"{counted(grid.numbers[body[long]], 'row')}. Put quotes around cells that hold the "
-            "separator, or set sep= or header=."
+            + phrase("separator, or set {sep=} or {header=}.")
         )
     # A cell lost from the middle of a row cannot be told from one lost at its end. So a short row
     # is safe only if it has no number to slip, or if all rows stop there, or if it lacks only text.
@@ -129,7 +129,7 @@ def _head(
 ) -> _Head:
     rows, numbers = sample.rows, sample.numbers
     for number in set(header) - set(numbers):
-        raise InputError(f"row {number} of {source} is empty. Count header= from 1.")
+        raise InputError(f"row {number} of {source} is empty. " + phrase("Count {header=} from 1."))
     given = [numbers.index(number) for number in header]
     top = given[-1] if given else find_header(rows, numeric_columns(rows), area, source)
     numeric, start = numeric_columns(rows[top + 1 :]), top + 1
@@ -137,7 +137,7 @@ def _head(
     if not given and is_data(rows[top], numeric) and any(re.search(r"[.,]\d", n) for n in names):
         warn(
             f"{source}: row {numbers[top]} is taken for the column names, though it holds numbers. "
-            "If it is data, add a row of names or point to one with header=.",
+            + phrase("If it is data, add a row of names or point to one with {header=}."),
             "reading",
         )
     last = min(len(rows) - 1, top + 4)

@@ -11,6 +11,7 @@ from cbp_bayes.errors import InputError
 from cbp_bayes.files.cells.column_types import is_blank_or_mark, is_missing
 from cbp_bayes.files.cells.numerals import is_number, undressed
 from cbp_bayes.files.columns import tidy
+from cbp_bayes.messages import phrase
 
 Row = list[str]
 
@@ -86,7 +87,9 @@ def find_header(rows: list[Row], numeric: list[int], area: Sequence[str], source
             break
     worded = [i for i in range(first) if any(map(_is_words, top[i]))]
     if not worded:
-        raise InputError(f"{source} has no row of column names. Add one, or name it with header=.")
+        raise InputError(
+            f"{source} has no row of column names. " + phrase("Add one, or name it with {header=}.")
+        )
     best = max(worded, key=sizes.__getitem__)
     if _has_figures(cells_at(top[best], numeric)):  # fuller than names that have a gap
         for i in sorted(worded[: worded.index(best)], key=lambda i: -sizes[i]):
