@@ -16,6 +16,7 @@ from cbp_bayes.data.direct.estimates import Direct
 from cbp_bayes.data.tables.area_codes import as_frame
 from cbp_bayes.data.time.panel import Panel
 from cbp_bayes.errors import InputError, Notice, collecting_warnings
+from cbp_bayes.messages import Text
 from cbp_bayes.options.data import DESIGN, ERRORS, OUTCOME, PANEL
 from cbp_bayes.options.declaration import UNBOUND, Call, declared
 
@@ -39,7 +40,7 @@ class AreaData(Direct):
     panel: Panel | None = None  # with time=, each row's area and period
     covariate_se: Array | None = None  # standard errors of X, in its shape
     selection: Any = None  # how `select` chose the terms
-    unfit: str = ""  # why only `select` can use these terms
+    unfit: Text = ""  # why only `select` can use these terms
     notices: tuple[Notice, ...] = ()  # the warnings about the data, for results to record
 
     def __post_init__(self) -> None:

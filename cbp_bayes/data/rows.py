@@ -16,6 +16,7 @@ from cbp_bayes.data.tables.area_codes import (
 from cbp_bayes.data.time.panel import Panel, read_panel
 from cbp_bayes.errors import InputError
 from cbp_bayes.files.columns import column
+from cbp_bayes.messages import arg, joined, phrase
 
 #: A constructor's arguments, by name.
 Given = Mapping[str, Any]
@@ -43,8 +44,14 @@ def needs(given: Given, names: tuple[str, ...], *anchors: str, default: Any = No
     for name in names:
         unused = all(given.get(anchor) is None for anchor in anchors)
         if unused and given.get(name) is not None and not np.array_equal(given[name], default):
-            wanted = " or ".join(f"{anchor}=" for anchor in anchors)
-            raise InputError(f"{name}= has no meaning without {wanted}. Add that, or leave it out.")
+            wanted = joined(" or ", map(arg, anchors))
+            raise InputError(
+                phrase(
+                    "{name} has no meaning without {wanted}. Add that, or leave it out.",
+                    name=arg(name),
+                    wanted=wanted,
+                )
+            )
 
 
 def read_rows(table: pd.DataFrame, given: Given, used: list[Any], what: str = "the table") -> Rows:

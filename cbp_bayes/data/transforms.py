@@ -9,6 +9,7 @@ from scipy.special import expit, logit
 
 from cbp_bayes.core.arrays import Array
 from cbp_bayes.errors import InputError
+from cbp_bayes.messages import arg
 from cbp_bayes.record import Record
 
 _NODES = np.linspace(-7, 7, 113)
@@ -138,8 +139,13 @@ def make_scale(name: str | None, percent: bool = False, bounds: Any = None) -> T
     limits = (-np.inf if low is None else float(low), np.inf if high is None else float(high))
     scale = Transform(name or "none", bool(percent), limits)
     if scale.bounds[0] >= scale.bounds[1]:
-        other = "percent=True" if percent else f'transform="{name}"'
-        raise InputError(f"bounds={bounds!r} leaves no values that {other} allows. Change either.")
+        other = arg("percent", True) if percent else arg("transform", name)
+        raise InputError(
+            arg("bounds", (low, high), repr(bounds))
+            + " leaves no values that "
+            + other
+            + " allows. Change either."
+        )
     return scale
 
 

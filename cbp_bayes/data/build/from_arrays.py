@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from cbp_bayes.core.arrays import Array
-from cbp_bayes.data.rows import Given
 from cbp_bayes.data.build.from_frame import check_columns
-from cbp_bayes.data.tables.area_codes import area_codes
 from cbp_bayes.data.formula.design_matrix import check_finite
 from cbp_bayes.data.formula.rank import rank_fault
+from cbp_bayes.data.rows import Given
+from cbp_bayes.data.tables.area_codes import area_codes
 from cbp_bayes.errors import InputError
 
 

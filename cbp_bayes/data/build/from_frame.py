@@ -1,7 +1,7 @@
 """From a table to the fields of `AreaData`: the steps that every constructor shares."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,23 +9,28 @@ import pandas as pd
 from scipy.special import chdtr
 
 from cbp_bayes.core.arrays import Array, triangular_factor
-from cbp_bayes.data.tables.area_codes import area_labels, check_unique, parts_of, table_codes
-from cbp_bayes.data.tables.area_codes import check_count_of_areas
-from cbp_bayes.data.direct.estimates import Direct, check_direct
-from cbp_bayes.data.formula.design_matrix import cautions, covariates, design_matrix, outcome, split_formula
-from cbp_bayes.data.formula.covariate_errors import covariate_errors
-from cbp_bayes.data.time.panel import Panel, read_panel
-from cbp_bayes.data.direct.error_columns import ROLES
-from cbp_bayes.data.formula.rank import rank_fault
 from cbp_bayes.data.checks.shared_sample import warn_of_shared_sample
 from cbp_bayes.data.checks.total_rows import warn_of_totals
+from cbp_bayes.data.direct.error_columns import ROLES
+from cbp_bayes.data.direct.estimates import Direct, check_direct
+from cbp_bayes.data.formula.covariate_errors import covariate_errors
+from cbp_bayes.data.formula.design_matrix import (
+    cautions,
+    covariates,
+    design_matrix,
+    outcome,
+    split_formula,
+)
+from cbp_bayes.data.formula.rank import rank_fault
+from cbp_bayes.data.rows import Given, Rows, needs, read_rows
+from cbp_bayes.data.tables.area_codes import (
+    parts_of,
+)
 from cbp_bayes.errors import InputError, warn
 from cbp_bayes.files.columns import column, tidy
-from cbp_bayes.data.rows import Given, Rows, needs, read_rows
 
 #: The roles that a table's columns can have, besides the estimate's.
 COLUMNS = (*ROLES, "upper", "n", "df", "events", "exposure")
-
 
 
 def warn_of_little_scatter(direct: Direct, X: Array) -> None:
@@ -64,7 +69,7 @@ def regression_fields(direct: Direct, rows: Rows, given: Given) -> dict[str, Any
     except InputError as error:
         if rows.panel is None or f"of {rows.panel.name!r}" not in str(error):
             raise
-        raise InputError(f"{error} To forecast, use the period as a number.") from None
+        raise InputError(error.message + " To forecast, use the period as a number.") from None
     se, moe, level = given["covariate_se"], given["covariate_moe"], given["moe_level"]
     errors = covariate_errors(rows.table, spoken, coef, se, moe, level, rows.what)
 

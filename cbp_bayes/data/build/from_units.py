@@ -6,19 +6,19 @@ from typing import Any
 import numpy as np
 
 from cbp_bayes.core.arrays import Array, Mask
-from cbp_bayes.data.rows import Given
 from cbp_bayes.data.build.from_frame import needs, outcome_label, regression_fields
-from cbp_bayes.data.direct.counts import Counts, effective_counts
-from cbp_bayes.data.direct.estimates import Direct, Sizes, settle
+from cbp_bayes.data.direct.counts import Counts, effective_counts, offset
 from cbp_bayes.data.direct.error_columns import Reading, check_range
-from cbp_bayes.data.direct.counts import offset
+from cbp_bayes.data.direct.estimates import Direct, Sizes, settle
+from cbp_bayes.data.rows import Given
 from cbp_bayes.data.surveys import svy_adapter
-from cbp_bayes.data.surveys.precision import design_precision
 from cbp_bayes.data.surveys.design import implied_weights, read_stages
-from cbp_bayes.data.transforms import Transform, make_scale
+from cbp_bayes.data.surveys.precision import design_precision
 from cbp_bayes.data.surveys.units import Units, deviations, in_percent, match_units, weighted_means
+from cbp_bayes.data.transforms import Transform, make_scale
 from cbp_bayes.errors import InputError
 from cbp_bayes.files.columns import find_column
+from cbp_bayes.messages import arg, phrase
 
 _DESIGN = ("strata", "psu", "fpc", "replicates")
 _REPLICATION = (
@@ -89,7 +89,10 @@ def _with_own_design(given: Given) -> Given:
         free = name in ("lonely_psu", "replicate_centre") and options.get(name) is None
         if given[name] is not None and given[name] is not False and not free:
             raise InputError(
-                f"a svy.Sample has its own design, so {name}= has no use. Leave it out."
+                phrase(
+                    "a svy.Sample has its own design, so {name} has no use. Leave it out.",
+                    name=arg(name),
+                )
             )
     return {**given, **{name: value for name, value in options.items() if value is not None}}
 
@@ -106,8 +109,11 @@ def respondent_fields(given: Given) -> dict[str, Any]:
         svy_adapter.load()
         if given["size"] is not None:
             raise InputError(
-                "size= corrects for sampling within areas that are strata, and has no meaning with "
-                "a design. Give the population's numbers of sampling units as fpc=."
+                phrase(
+                    "{size=} corrects for sampling within areas that are strata, and has no "
+                    "meaning with a design. Give the population's numbers of sampling units "
+                    "as {fpc=}."
+                )
             )
     names = "formula", "units", "area", "population", "size", "weights"
     formula, rows, area, population, size, weights = (given[name] for name in names)

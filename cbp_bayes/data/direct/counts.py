@@ -22,7 +22,7 @@ from cbp_bayes.data.tables.numbers import read_numbers
 from cbp_bayes.data.transforms import Transform
 from cbp_bayes.errors import InputError, warn
 from cbp_bayes.files.cells.suppression_marks import ABSENT, CENSORED, FLAGGED
-from cbp_bayes.messages import counted
+from cbp_bayes.messages import Text, arg, named_areas, phrase
 
 #: The scales for each column of sizes. The first makes the variance the same at every rate.
 SCALES = {"n": ("arcsine", "logit"), "exposure": ("sqrt", "log")}
@@ -60,26 +60,40 @@ def count_transform(given: Any, transform: str | None, percent: bool) -> str | N
     errors = [role for role in (*ROLES, "upper") if role in given]
     if "events" not in given:
         if "exposure" in given:
-            raise InputError("exposure= needs events=, the column of counts. Add it.")
+            raise InputError(phrase("{exposure=} needs {events=}, the column of counts. Add it."))
         return transform or ("arcsine" if percent and "n" in given and not errors else None)
     if clash := [role for role in (*errors, "df") if role in given]:
         raise InputError(
-            f"events= gives the variances itself, so {clash[0]}= has no use. Leave one out."
+            phrase(
+                "{events=} gives the variances itself, so {clash} has no use. Leave one out.",
+                clash=arg(clash[0]),
+            )
         )
     if len(sizes := [role for role in SCALES if role in given]) != 1:
         raise InputError(
-            "events= needs exactly one of n=, the number of trials, and exposure=, such as "
-            f"person-years; got {'both' if sizes else 'neither'}."
+            phrase(
+                "{events=} needs exactly one of {n=}, the number of trials, and "
+                "{exposure=}, such as person-years; got {both}.",
+                both="both" if sizes else "neither",
+            )
         )
     if percent and sizes == ["exposure"]:
         raise InputError(
-            "percent=True is for shares of n=. For a rate per 100, give exposure= in hundreds."
+            phrase(
+                "{percent=True} is for shares of {n=}. For a rate per 100, give "
+                "{exposure=} in hundreds."
+            )
         )
     allowed = SCALES[sizes[0]]
     if transform not in (None, *allowed):
         raise InputError(
-            f"events= with {sizes[0]}= is fitted on the {' or '.join(allowed)} scale; got "
-            f'transform="{transform}". Leave it out.'
+            phrase(
+                "{events=} with {sizes} is fitted on the {scales} scale; got {transform}."
+                " Leave it out.",
+                sizes=arg(sizes[0]),
+                scales=" or ".join(allowed),
+                transform=arg("transform", transform),
+            )
         )
     return transform or allowed[0]
 
@@ -93,14 +107,16 @@ def read_counts(area: np.ndarray, columns: Columns, scale: Transform) -> tuple[R
     (events, marks), size = read_numbers(columns["events"], area), read_numbers(sizes, area)[0]
     refuse(events < 0, area, name, "negative", "Correct it, or empty it if there is no count.")
     sampled = ~np.isnan(events) & ~((events == 0) & (size == 0))
-    remedy = "Correct it, or empty the events if the area has no sample."
+    remedy: Text = "Correct it, or empty the events if the area has no sample."
     refuse(sampled & ~(size > 0), area, sizes.name, "missing, zero or negative", remedy)
     if binomial:
-        remedy = "n= is the number of trials. For person-years or expected counts, use exposure=."
+        remedy = phrase(
+            "{n=} is the number of trials. For person-years or expected counts, use {exposure=}."
+        )
         refuse(sampled & (events > size), area, name, f"above column {sizes.name!r}", remedy)
     if scale.name in ("log", "logit"):
         ends = sampled & ((events == 0) | (binomial & (events == size)))
-        remedy = f"The {scale.name} is infinite there: leave transform= out."
+        remedy = phrase("The {scale} is infinite there: leave {transform=} out.", scale=scale.name)
         refuse(ends, area, name, "zero, or all of the trials," if binomial else "zero", remedy)
     counts = Counts(
         "binomial" if binomial else "poisson",
@@ -125,7 +141,9 @@ def read_counts(area: np.ndarray, columns: Columns, scale: Transform) -> tuple[R
     report_marks(notes, groups, area)
     if (broken := sampled & (np.abs(events - np.round(events)) > 1e-6)).any():
         text = (
-            f"column {name!r} is not a whole number for {counted(area[broken])}, and is taken as "
+            f"column {name!r} is not a whole number for "
+            + named_areas(area[broken])
+            + ", and is taken as "
             "an effective count. A rate or a weighted total would give wrong errors."
         )
         warn(text, "data")
@@ -219,9 +237,11 @@ def warn_of_rare_events(counts: Counts) -> None:
     ends = (counts.events == 0) | (counts.events == counts.size)
     if len(expected) < 10 or np.median(expected) >= 1.5 or not ends.any():
         return
-    text = (
-        f"a typical area expects only {np.median(expected):.2g} cases of the rarer outcome, which "
-        "the estimates understate on this scale. Give the counts as events= with no transform=, "
-        f'or use likelihood="{counts.kind}" in cb.sample.'
+    text = phrase(
+        "a typical area expects only {number:.2g} cases of the rarer outcome, "
+        "which the estimates understate on this scale. Give the counts as "
+        "{events=} with no {transform=}, or use {likelihood} in {cb.sample}.",
+        number=np.median(expected),
+        likelihood=arg("likelihood", counts.kind),
     )
     warn(text, "model")

@@ -13,7 +13,7 @@ from cbp_bayes.data.tables.numbers import Marks, read_numbers
 from cbp_bayes.data.transforms import SHARES, Transform
 from cbp_bayes.errors import InputError, warn
 from cbp_bayes.files.cells.suppression_marks import ABSENT, CENSORED, EXACT, FLAGGED
-from cbp_bayes.messages import counted
+from cbp_bayes.messages import Text, arg, counted, joined, named_areas, phrase
 
 #: The ways to give an error. `lower` comes with `upper`.
 ROLES = ("se", "var", "moe", "lower", "cv", "rse")
@@ -35,10 +35,10 @@ class Reading:
     notes: dict[int, str] = field(default_factory=dict)
 
 
-def refuse(bad: Mask, area: Any, name: Any, fault: str, remedy: str) -> None:
+def refuse(bad: Mask, area: Any, name: Any, fault: str, remedy: Text) -> None:
     """Refuse a column that is at fault in any area."""
     if bad.any():
-        raise InputError(f"column {name!r} is {fault} for {counted(area[bad])}. {remedy}")
+        raise InputError(f"column {name!r} is {fault} for {counted(area[bad])}. " + remedy)
 
 
 def marked(marks: Marks, kind: str, count: int) -> Mask:
@@ -51,40 +51,48 @@ def marked(marks: Marks, kind: str, count: int) -> Mask:
 def check_range(y: Array, area: Any, name: Any, scale: Transform) -> None:
     """Refuse estimates that the outcome's range or the model's scale does not allow."""
     low, high = scale.bounds
+    remedy: Text
     if scale.name == "log":
         remedy = "The log scale needs positive values: use no transform, or arcsine for shares."
         refuse(y <= 0, area, name, "zero or negative", remedy)
     if scale.name in SHARES and scale.bounds == (0, 1):
-        remedy = (
-            f"The {scale.name} scale is for proportions: for percentages pass percent=True, and "
-            "divide counts by their base."
+        remedy = phrase(
+            "The {scale} scale is for proportions: for percentages pass "
+            "{percent=True}, and divide counts by their base.",
+            scale=scale.name,
         )
     elif scale.bounds == scale.domain and scale.name == "sqrt":
         remedy = "The square root needs values of 0 or more: use no transform."
     else:
-        remedy = "Correct these values, or the range that percent= or bounds= gives."
+        remedy = phrase("Correct these values, or the range that {percent=} or {bounds=} gives.")
     fault = f"outside {low:g} to {high:g}"
     if np.isinf(high - low):
         fault = f"below {low:g}" if np.isfinite(low) else f"above {high:g}"
     refuse((y < low) | (y > high), area, name, fault, remedy)
     if scale.name == "logit":
         low, high = scale.span
-        remedy = 'The logit is infinite there: use transform="arcsine" with n=.'
+        remedy = phrase('The logit is infinite there: use {transform="arcsine"} with {n=}.')
         refuse((y == low) | (y == high), area, name, f"exactly {low:g} or {high:g}", remedy)
 
 
 def error_role(columns: Columns, scale: Transform) -> str | None:
     """Which kind of error was given, or None if the sample size stands in for one."""
     if ("lower" in columns) != ("upper" in columns):
-        raise InputError("lower= and upper= go together. Give both limits, or a margin as moe=.")
+        raise InputError(
+            phrase("{lower=} and {upper=} go together. Give both limits, or a margin as {moe=}.")
+        )
     given = [role for role in ROLES if role in columns]
     if not given and "n" in columns and scale.name in SHARES:
         return None
     if len(given) != 1:
+        got = joined(" and ", map(arg, given)) or "none"
         raise InputError(
-            "give exactly one of se=, var=, moe=, cv=, rse=, lower= with upper=, and events=; got "
-            f"{' and '.join(f'{role}=' for role in given) or 'none'}. Only proportions on the "
-            "arcsine or logit scale, and percentages, can do with n= alone."
+            phrase(
+                "give exactly one of {se=}, {var=}, {moe=}, {cv=}, {rse=}, {lower=} with "
+                "{upper=}, and {events=}; got {got}. Only proportions on the arcsine or "
+                "logit scale, and percentages, can do with {n=} alone.",
+                got=got,
+            )
         )
     return given[0]
 
@@ -111,13 +119,14 @@ def _suggest_scale(scale: Transform, y: Array, lower: Array, upper: Array) -> No
         return
     best = others[int(np.argmin(off))]
     if best.name == "none":
-        where, advice = "original", "leave transform= out"
+        where, advice = "original", phrase("leave {transform=} out")
     else:
-        where, advice = best.name, f'pass transform="{best.name}"'
-        advice += " and percent=True" * (best.name == "logit" and percent and not scale.percent)
+        where, advice = best.name, phrase("pass {transform}", transform=arg("transform", best.name))
+        if best.name == "logit" and percent and not scale.percent:
+            advice += phrase(" and {percent=True}")
     warn(
         f"the limits are symmetric on the {where} scale and not on the model's, so the "
-        f"publisher probably worked there. To do the same, {advice}.",
+        "publisher probably worked there. To do the same, " + advice + ".",
         "data",
     )
 
@@ -143,7 +152,9 @@ def _from_limits(
 ) -> tuple[Array, Array]:
     """Half-widths on the user's scale and on the model's."""
     lower, upper, name = values["lower"], values["upper"], columns["lower"].name
-    remedy = "Check that lower= and upper= name the limits of this estimate, in this order."
+    remedy = phrase(
+        "Check that {lower=} and {upper=} name the limits of this estimate, in this order."
+    )
     refuse(lower > upper, area, name, f"above column {columns['upper'].name!r}", remedy)
     slack = 1e-6 * np.abs(y)
     outside = (y < lower - slack) | (y > upper + slack)
@@ -159,14 +170,21 @@ def _doubts(role: str, name: Any, error: Array, y: Array) -> None:
     known, y = error[error > 0], y[error > 0]
     above = role in ("se", "moe") and len(y) > 4 and ((known >= y) & (y > 0)).all()
     if above and np.ptp(known) * np.ptp(y) > 0 and np.corrcoef(known, y)[0, 1] > 0.9:
-        text = (
-            f"column {name!r} is as large as every estimate and rises with them, as an upper limit "
-            "would. If it is one, give lower= and upper=."
+        text = phrase(
+            "column {name!r} is as large as every estimate and rises with them, as an"
+            " upper limit would. If it is one, give {lower=} and {upper=}.",
+            name=name,
         )
     elif role == "cv" and len(known) and np.median(known) > 1:
-        text = f"column {name!r} is mostly above 1, and cv= is a fraction. For per cent, use rse=."
+        text = phrase(
+            "column {name!r} is mostly above 1, and {cv=} is a fraction. For per cent, use {rse=}.",
+            name=name,
+        )
     elif role == "rse" and len(known) and known.max() < 1:
-        text = f"column {name!r} is below 1, and rse= is in per cent. For a fraction, use cv=."
+        text = phrase(
+            "column {name!r} is below 1, and {rse=} is in per cent. For a fraction, use {cv=}.",
+            name=name,
+        )
     else:
         return
     warn(text, "data")
@@ -177,20 +195,24 @@ def _refuse_own_column(columns: Columns) -> None:
         # A count is its own Poisson variance.
         if role in columns and role != "var" and columns[role].name == columns["y"].name:
             raise InputError(
-                f"{role}= names column {columns[role].name!r}, which holds the estimates "
-                "themselves. Name the column of their errors."
+                phrase(
+                    "{role} names column {columns!r}, which holds the estimates themselves. "
+                    "Name the column of their errors.",
+                    role=arg(role),
+                    columns=columns[role].name,
+                )
             )
 
 
 def report_marks(notes: dict[int, str], groups: dict[str, Mask], area: Any) -> None:
     """One warning that says what the marks did, with an example of each kind."""
     parts = [
-        f"{counted(area[rows])}: {effect} (for example, {notes[int(rows.argmax())]})."
+        named_areas(area[rows]) + f": {effect} (for example, {notes[int(rows.argmax())]})."
         for effect, rows in groups.items()
         if rows.any()
     ]
     if parts:
-        warn(" ".join([*parts, "Each has a note in the result."]), "areas")
+        warn(joined(" ", [*parts, "Each has a note in the result."]), "areas")
 
 
 def _merged(*found: Marks) -> dict[int, str]:

@@ -19,6 +19,7 @@ from cbp_bayes.data.direct.error_columns import ROLES, Columns, Reading, read_es
 from cbp_bayes.data.tables.numbers import read_numbers
 from cbp_bayes.data.transforms import Transform, make_scale
 from cbp_bayes.errors import InputError
+from cbp_bayes.messages import Text, arg, phrase
 from cbp_bayes.record import Record
 
 #: A standard error this many times below the median counts as zero; above it, as no information.
@@ -89,14 +90,15 @@ def _read_sizes(columns: Columns, area: Any, reading: Reading, scale: Transform)
 
 def _refuse_unusable(area: Any, reading: Reading, zero: Mask) -> None:
     """With no sample sizes, nothing can stand in for an error that is zero or missing."""
-    remedy = (
-        "If these come from tiny samples, pass n= so that their variances are modelled; if they "
-        'are census counts, pass zero_variance="exact".'
+    remedy = phrase(
+        "If these come from tiny samples, pass {n=} so that their variances are "
+        'modelled; if they are census counts, pass {zero_variance="exact"}.'
     )
     refuse(zero, area, reading.error, "zero, or next to zero beside the others,", remedy)
-    remedy = (
-        'If these estimates have no sampling error, pass missing_error="exact"; to predict them '
-        'from the other areas, pass missing_error="unsampled"; or pass n= to model their errors.'
+    remedy = phrase(
+        'If these estimates have no sampling error, pass {missing_error="exact"};'
+        ' to predict them from the other areas, pass {missing_error="unsampled"};'
+        " or pass {n=} to model their errors."
     )
     refuse(reading.sampled & np.isnan(reading.se), area, reading.error, "missing", remedy)
 
@@ -111,6 +113,7 @@ def settle(
     typical = np.median(positive) if len(positive) else 1.0
     zero = model_se <= typical / _SE_RANGE
     exact, effective = reading.exact | (zero & zero_is_exact), None
+    remedy: Text
     if counts is not None and (scale.name == "arcsine" or reading.error is None):
         variance = counts.variance(scale.name)
         if reading.error is None and counts.kind == "binomial":
@@ -119,11 +122,11 @@ def settle(
         if scale.name == "sqrt":
             fault, remedy = (
                 "zero",
-                "Give the counts as events= with exposure=, or use no transform.",
+                phrase("Give the counts as {events=} with {exposure=}, or use no transform."),
             )
         else:
             fault = "exactly {:g} or {:g}".format(*scale.span)
-            remedy = "Pass n= so that the variance follows from the sample size."
+            remedy = phrase("Pass {n=} so that the variance follows from the sample size.")
         refuse(np.isinf(model_se), area, reading.outcome, fault, remedy)
         remedy = "Such an estimate says nothing: empty it to treat the area as unsampled."
         vast = model_se > typical * _SE_RANGE
@@ -177,7 +180,10 @@ def check_direct(
         # Released programs may pass zero_variance with n alone.
         if value and ("events" in columns or name == "missing_error") and not {*ROLES} & {*columns}:
             raise InputError(
-                f"{name}= is about a column of errors, and there is none. Leave it out."
+                phrase(
+                    "{name} is about a column of errors, and there is none. Leave it out.",
+                    name=arg(name),
+                )
             )
     if "events" in columns:
         reading, counts = read_counts(area, columns, scale)

@@ -14,7 +14,7 @@ from cbp_bayes.data.tables.numbers import read_numbers
 from cbp_bayes.errors import InputError
 from cbp_bayes.files.cells.suppression_marks import EXACT
 from cbp_bayes.files.columns import column, tidy
-from cbp_bayes.messages import listing
+from cbp_bayes.messages import arg, listing, phrase
 
 
 def _place(option: str, name: str, coef: tuple[str, ...]) -> int:
@@ -30,14 +30,24 @@ def _place(option: str, name: str, coef: tuple[str, ...]) -> int:
     ]
     if derived:
         raise InputError(
-            f"{option}= gives errors for {name!r}, which the formula uses in "
-            f"{listing(derived, 3)}. A covariate with errors must be a plain numeric column: make "
-            "the term a column, with errors of its own."
+            phrase(
+                "{option} gives errors for {name!r}, which the formula uses in {listing}."
+                " A covariate with errors must be a plain numeric column: make the term a"
+                " column, with errors of its own.",
+                option=arg(option),
+                name=name,
+                listing=listing(derived, 3),
+            )
         )
     if not plain:
         raise InputError(
-            f"{option}= gives errors for {name!r}, which is not a term of the formula. "
-            f"Its terms are {listing(coef)}."
+            phrase(
+                "{option} gives errors for {name!r}, which is not a term of the formula. "
+                "Its terms are {listing}.",
+                option=arg(option),
+                name=name,
+                listing=listing(coef),
+            )
         )
     return plain[0]
 
@@ -62,7 +72,12 @@ def covariate_errors(
                 raise InputError(f"covariate {name!r} is given errors twice. Keep one of them.")
             if tidy(source) == tidy(name):
                 raise InputError(
-                    f"{option}= gives column {name!r} as its own error. Name its column of errors."
+                    phrase(
+                        "{option} gives column {name!r} as its own error. Name its column of "
+                        "errors.",
+                        option=arg(option),
+                        name=name,
+                    )
                 )
             values, marks = read_numbers(column(table, source, what), area)
             values[marked(marks, EXACT, len(area))] = 0

@@ -29,7 +29,7 @@ from cbp_bayes.data.tables.numbers import parse, read_numbers
 from cbp_bayes.errors import InputError, warn
 from cbp_bayes.files.cells.suppression_marks import FLAGGED, in_brackets
 from cbp_bayes.files.columns import LABEL, column, find_column
-from cbp_bayes.messages import counted, listing
+from cbp_bayes.messages import Text, counted, listing, named_areas, phrase
 
 #: Formulaic's functions that make many columns.
 _WIDE = ("C", "poly", "bs", "cc", "cr", "cs", "hashed")
@@ -42,9 +42,12 @@ def split_formula(formula: Any) -> tuple[str, str]:
         raise InputError(f"the formula must look like 'y ~ x1 + x2' or 'y ~ 1'; got {formula!r}.")
     if re.fullmatch(r"[\w.]+\(.*\)", sides[1]):
         raise InputError(
-            f"the left side of the formula must be a column, not {sides[1]}: the standard errors "
-            "would stay on the old scale. Use transform=, or put a column name "
-            "that has brackets in backticks."
+            phrase(
+                "the left side of the formula must be a column, not {sides}: the standard"
+                " errors would stay on the old scale. Use {transform=}, or put a column "
+                "name that has brackets in backticks.",
+                sides=sides[1],
+            )
         )
     return sides[1].strip("`"), sides[2].strip()
 
@@ -56,7 +59,7 @@ def variables(terms: str, frame: pd.DataFrame) -> list[str]:
     return sorted({name for factor in factors for name in factor_columns(factor, frame.columns)})
 
 
-def _covariate(values: pd.Series, area: Any, as_category: bool, doubts: list[str]) -> pd.Series:
+def _covariate(values: pd.Series, area: Any, as_category: bool, doubts: list[Text]) -> pd.Series:
     """One covariate with no gaps, as numbers or as categories. Flags are added to `doubts`."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         values = one_form(values.cat.remove_unused_categories())
@@ -87,7 +90,9 @@ def _covariate(values: pd.Series, area: Any, as_category: bool, doubts: list[str
             flagged = [row for row, (kind, _) in marks.items() if kind == FLAGGED]
             if flagged:
                 doubts.append(
-                    f"covariate {values.name!r} is flagged for {counted(area[flagged])}, and its "
+                    f"covariate {values.name!r} is flagged for "
+                    + named_areas(area[flagged])
+                    + ", and its "
                     f"numbers are used as they stand (for example, {marks[flagged[0]][1]})."
                 )
             values = pd.Series(numbers, name=values.name)
@@ -131,7 +136,7 @@ def _is_factor(terms: str, values: pd.Series, name: str) -> bool:
 
 def covariates(terms: str, frame: pd.DataFrame, area: Any, what: str) -> pd.DataFrame:
     """The checked columns that the terms use."""
-    columns, doubts, terms = {}, list[str](), respelled(terms, frame.columns)
+    columns, doubts, terms = {}, list[Text](), respelled(terms, frame.columns)
     for name in variables(terms, frame):
         as_category = _in_c(terms, name)
         columns[name] = _covariate(_labelled(frame, name, what), area, as_category, doubts)

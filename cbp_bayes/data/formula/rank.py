@@ -8,7 +8,7 @@ import pandas as pd
 from cbp_bayes.core.arrays import Array, Mask, triangular_factor
 from cbp_bayes.data.formula.terms import parse_terms, respelled
 from cbp_bayes.errors import InputError
-from cbp_bayes.messages import counted, listing
+from cbp_bayes.messages import Text, counted, listing, phrase
 
 _RANK_TOLERANCE = 1e-10
 #: A formula with this many terms may be a list of candidates.
@@ -77,7 +77,7 @@ def rank_fault(
     *,
     terms: str | None = None,
     candidates: bool = False,
-) -> str:
+) -> Text:
     """As `check_rank`, but if a choice among the terms could mend the fault, return it.
 
     Only `select` can use such a design, and every other verb refuses it in these words.
@@ -90,7 +90,9 @@ def rank_fault(
     else:
         count = sum(term.degree > 0 for term in parse_terms(respelled(terms, used.columns)))
     if candidates or (crowded and count >= _MANY_TERMS):
-        return f"{fault} To choose among the terms, use cb.select."
+        return phrase("{fault} To choose among the terms, use {cb.select}.", fault=fault)
     if crowded and count > 1:
-        fault += " To have one chosen by selection, pass candidates=True."
+        raise InputError(
+            fault + phrase(" To have one chosen by selection, pass {candidates=True}.")
+        )
     raise InputError(fault)

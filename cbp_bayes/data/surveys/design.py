@@ -12,7 +12,7 @@ from cbp_bayes.data.tables.area_codes import area_codes
 from cbp_bayes.data.tables.numbers import parse
 from cbp_bayes.errors import InputError
 from cbp_bayes.files.columns import column, keys
-from cbp_bayes.messages import counted
+from cbp_bayes.messages import arg, counted, phrase
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,8 +70,12 @@ def levels(table: pd.DataFrame, names: Any, option: str) -> Index:
     """Each respondent's level of these columns together, numbered from 0."""
     level: Index = np.zeros(len(table), dtype=np.int64)
     for name in listed(names):
-        where = f"column {name!r}, given as {option}=,"
-        member, distinct = pd.factorize(area_codes(column(table, name, UNITS), where, unique=False))
+        where = phrase("column {name!r}, given as {option},", name=name, option=arg(option))
+        values = column(table, name, UNITS)
+        try:
+            member, distinct = pd.factorize(area_codes(values, "", unique=False))
+        except InputError as error:
+            raise InputError(where + error.message) from None
         if distinct.dtype.kind == "O":
             member = pd.factorize(keys(distinct))[0][member]
         level = crossed(level, member)
@@ -94,8 +98,15 @@ def _fractions(table: pd.DataFrame, name: Any, stage: Stage, above: list[Any]) -
         if bad.any():
             where = counted(spoken(table, above, group, bad), noun).replace("stratums", "strata")
             raise InputError(
-                f"column {name!r}, given as fpc=, {fault} {where}. It must hold the number of "
-                f"sampling units in the population of each {noun}, or the fraction that was drawn."
+                phrase(
+                    "column {name!r}, given as {fpc=}, {fault} {where}. It must hold the "
+                    "number of sampling units in the population of each {noun}, or the "
+                    "fraction that was drawn.",
+                    name=name,
+                    fault=fault,
+                    where=where,
+                    noun=noun,
+                )
             )
 
     refuse(np.bincount(group, ~(values > 0)) > 0, "is missing, zero or negative in")
@@ -111,9 +122,13 @@ def read_stages(table: pd.DataFrame, strata: Any, psu: Any, fpc: Any) -> tuple[S
     clusters, sizes = listed(psu), listed(fpc)
     if len(sizes) > len(clusters) + 1:
         raise InputError(
-            f"fpc= names {len(sizes)} columns, one for each stage, and psu= only {len(clusters)}. "
-            "Give a column of clusters for each stage; the last may be left out if it drew "
-            "respondents."
+            phrase(
+                "{fpc=} names {count} columns, one for each stage, and {psu=} only "
+                "{other_count}. Give a column of clusters for each stage; the last may be"
+                " left out if it drew respondents.",
+                count=len(sizes),
+                other_count=len(clusters),
+            )
         )
     stages, group = [], levels(table, strata, "strata")
     for depth in range(max(len(clusters), len(sizes), 1)):

@@ -25,7 +25,7 @@ from cbp_bayes.data.surveys.replicate_weights import (
 )
 from cbp_bayes.data.surveys.units import Units
 from cbp_bayes.errors import InputError, warn
-from cbp_bayes.messages import counted
+from cbp_bayes.messages import Text, arg, counted, named_areas, phrase
 from cbp_bayes.record import Record
 
 #: Beyond this many respondents times areas, svy's linearisation takes more than a few seconds.
@@ -78,11 +78,15 @@ def _linearised(units: Units, stages: tuple[Stage, ...], given: Given, ready: An
         variance = linearised_variances(units, stages, rule)
     if first.lonely.any():
         names = spoken(units.table, [given["strata"]], first.group[first.cluster], first.lonely)
-        effect = f'With lonely_psu="{rule}", {_LONELY[rule]}'
+        effect: Text = phrase(
+            "With {lonely_psu}, {_lonely}",
+            lonely_psu=arg("lonely_psu", rule),
+            _lonely=_LONELY[rule],
+        )
         if special and given["lonely_psu"] is None:
             effect = "The sample's own rule applies"
-        text = f"there is only one PSU in {counted(names, 'stratum')}. {effect}."
-        warn(text.replace("stratums", "strata"), "design")
+        strata = counted(names, "stratum").replace("stratums", "strata")
+        warn(f"there is only one PSU in {strata}. " + effect + ".", "design")
         if rule == "certainty":
             stages = (
                 replace(first, fraction=np.maximum(first.fraction, first.lonely)),
@@ -107,8 +111,12 @@ def _linearised(units: Units, stages: tuple[Stage, ...], given: Given, ready: An
 
 def _replicated(units: Units, stages: tuple[Stage, ...], given: Given) -> _Measured:
     if len(listed(given["fpc"])) > 1 or given.get("lonely_psu") is not None:
-        name = "fpc= for a second stage" if given.get("lonely_psu") is None else "lonely_psu="
-        raise InputError(f"{name} has no meaning with replicates=. Leave it out.")
+        name = (
+            phrase("{fpc=} for a second stage")
+            if given.get("lonely_psu") is None
+            else phrase("{lonely_psu=}")
+        )
+        raise InputError(name + phrase(" has no meaning with {replicates=}. Leave it out."))
     replicates = read_replicates(units, stages[0], given)
     stratum, psu = stages[0].group[stages[0].cluster], stages[0].cluster
     if given["psu"] is None:
@@ -152,9 +160,12 @@ def _level(units: Units, cells: Cells, rho: float, unit: Array, df: Array) -> tu
 
 
 def _cautions(units: Units, cells: Cells, alone: Mask, variance: Array, between: float) -> None:
+    text: Text
     if alone.any():
         text = (
-            f"the sample lies within one PSU for {counted(units.area[alone])}, so the design gives "
+            "the sample lies within one PSU for "
+            + named_areas(units.area[alone])
+            + ", so the design gives "
             "no standard error there. It is modelled from the other areas, clustering included."
         )
         warn(text, "design")
@@ -184,8 +195,11 @@ def design_precision(
     own = (n_psu > 1) & (found.expected > 1e-3 * true).all(axis=0) & ~np.isnan(variance)
     if not (own | exact).any():
         raise InputError(
-            "no area has respondents in two PSUs, so the sampling error cannot be told from the "
-            "differences between areas. If the areas are the clusters, leave psu= out."
+            phrase(
+                "no area has respondents in two PSUs, so the sampling error cannot be "
+                "told from the differences between areas. If the areas are the clusters, "
+                "leave {psu=} out."
+            )
         )
     with np.errstate(divide="ignore", invalid="ignore"):
         # Unequal PSUs leave fewer degrees of freedom than their number suggests.

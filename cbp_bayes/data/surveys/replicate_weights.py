@@ -16,7 +16,7 @@ from cbp_bayes.data.surveys.units import UNITS, Units, refuse_respondents
 from cbp_bayes.data.tables.numbers import parse
 from cbp_bayes.errors import InputError, warn
 from cbp_bayes.files.columns import column, find_column, tidy
-from cbp_bayes.messages import counted, listing
+from cbp_bayes.messages import Text, arg, counted, listing, phrase
 
 #: A respondent whose weight is multiplied by less than the first was dropped or turned down, and by
 #: more than the second stands in for a partner. The gaps leave room for calibration.
@@ -68,7 +68,8 @@ def _matching(columns: list[Any], pattern: str) -> list[Any]:
         except re.error:
             continue
     raise InputError(
-        f"replicates={pattern!r} matches no column of {UNITS}. Give a pattern such as "
+        arg("replicates", pattern, repr(pattern))
+        + f" matches no column of {UNITS}. Give a pattern such as "
         f"'repwt[0-9]+', or a list. Its columns are {listing(columns, 20)}."
     )
 
@@ -79,17 +80,25 @@ def _names(table: pd.DataFrame, given: Given, outcome: str) -> list[Any]:
         names = _matching(list(table.columns), wanted)
     else:
         names = [find_column(table.columns, name, UNITS) for name in wanted]
-    roles = {"the outcome": outcome, "the main weight": given["weights"]}
-    roles |= {f"given as {role}=": given.get(role) for role in ("area", "strata", "psu", "fpc")}
+    roles: dict[Text, Any] = {"the outcome": outcome, "the main weight": given["weights"]}
+    roles |= {
+        phrase("given as {role}", role=arg(role)): given.get(role)
+        for role in ("area", "strata", "psu", "fpc")
+    }
     for role, taken in roles.items():
         if clash := [name for name in names if tidy(name) in map(tidy, listed(taken))]:
             raise InputError(
-                f"replicates= also matches column {clash[0]!r}, which is {role}. Narrow it to the "
+                phrase("{replicates=} also matches column {clash!r}, which is ", clash=clash[0])
+                + role
+                + ". Narrow it to the "
                 f"replicate weights, as in '{given['weights']}[0-9]+'."
             )
     if len(set(names)) < max(len(names), 2):
         raise InputError(
-            f"replicates= must give two or more different columns; got {counted(names, 'column')}."
+            phrase(
+                "{replicates=} must give two or more different columns; got {areas}.",
+                areas=counted(names, "column"),
+            )
         )
     return names
 
@@ -108,11 +117,16 @@ def _checked(replicates: Replicates) -> Replicates:
         refuse_respondents(bad, codes, name, "missing or negative", "Correct these weights.")
         mass += float(values @ units.weight if replicates.factors else values.sum())
     if not 0.5 < (ratio := mass / len(replicates.names) / units.weight.sum()) < 2:
-        advice = "Leave replicate_factors= out if they are weights already"
+        advice = phrase("Leave {replicate_factors=} out if they are weights already")
         if not replicates.factors:
-            advice = "If they multiply the main weight, pass replicate_factors=True"
+            advice = phrase("If they multiply the main weight, pass {replicate_factors=True}")
         raise InputError(
-            f"the weights of replicates= add up to {ratio:.3g} times the main weight. {advice}; "
+            phrase(
+                "the weights of {replicates=} add up to {ratio:.3g} times the main weight. ",
+                ratio=ratio,
+            )
+            + advice
+            + "; "
             "otherwise check that the two belong together."
         )
     return replace(replicates, units=replace(units, table=table))
@@ -133,15 +147,20 @@ def _jackknife_scales(replicates: Replicates, stage: Stage, given: Given) -> Arr
     count, stratified = len(replicates.names), given["strata"] is not None
     if replicates.method == "jk1":
         if stratified and given["fpc"] is not None:
-            raise InputError('strata= with fpc= needs replicate_method="jkn". Change either.')
+            raise InputError(
+                phrase('{strata=} with {fpc=} needs {replicate_method="jkn"}. Change either.')
+            )
         return np.full(count, (count - 1) / count * (1 - stage.fraction[0]))
     if not stratified:
         factors = [_raised(ratio) for ratio in replicates.ratios()]
         if None in factors:
             raise InputError(
-                f"the weights in column {replicates.names[factors.index(None)]!r} do not show the "
-                'size of its stratum, which replicate_method="jkn" needs. Pass strata= and psu=, '
-                "or replicate_scale=."
+                phrase(
+                    "the weights in column {replicates!r} do not show the size of its "
+                    'stratum, which {replicate_method="jkn"} needs. Pass {strata=} and '
+                    "{psu=}, or {replicate_scale=}.",
+                    replicates=replicates.names[factors.index(None)],
+                )
             )
         return (1 - stage.fraction[0]) / np.array(factors, dtype=float)
     stratum = stage.group[stage.cluster]
@@ -158,25 +177,36 @@ def _scales(replicates: Replicates, stage: Stage, given: Given) -> Array:
     method, count = replicates.method, len(replicates.names)
     fay, scale = given.get("fay"), given.get("replicate_scale")
     if fay is not None and (method not in ("fay", "brr") or scale is not None):
-        raise InputError('fay= goes with replicate_method="fay", and not with replicate_scale=.')
+        raise InputError(
+            phrase('{fay=} goes with {replicate_method="fay"}, and not with {replicate_scale=}.')
+        )
     if given.get("fpc") is not None and (method not in ("jk1", "jkn") or scale is not None):
         raise InputError(
-            "fpc= applies only to jackknife replicates with no replicate_scale=. Leave it out: "
-            "other replicates carry any correction in their weights or their scale."
+            phrase(
+                "{fpc=} applies only to jackknife replicates with no {replicate_scale=}. "
+                "Leave it out: other replicates carry any correction in their weights or "
+                "their scale."
+            )
         )
     if scale is not None:
         if np.size(scale) not in (1, count):
             raise InputError(
-                f"replicate_scale= must be one number, or one for each of the {count} replicates; "
-                f"got {np.size(scale)}."
+                phrase(
+                    "{replicate_scale=} must be one number, or one for each of the {count} "
+                    "replicates; got {number}.",
+                    count=count,
+                    number=np.size(scale),
+                )
             )
         return np.broadcast_to(np.asarray(scale, dtype=float), count)
     if method in ("jk1", "jkn"):
         return _jackknife_scales(replicates, stage, given)
     if method == "fay" and fay is None:
         raise InputError(
-            'replicate_method="fay" needs the coefficient that the survey documents, such as '
-            "fay=0.5, or replicate_scale=."
+            phrase(
+                '{replicate_method="fay"} needs the coefficient that the survey '
+                "documents, such as {fay=0.5}, or {replicate_scale=}."
+            )
         )
     usual = {"bootstrap": 1 / (count - 1), "acs": 4 / count}
     return np.full(count, usual.get(method, 1 / (count * (1 - (fay or 0)) ** 2)))
@@ -186,7 +216,12 @@ def read_replicates(units: Units, stage: Stage, given: Given) -> Replicates:
     """Check the replicate weights. `stage` is the first one of the design."""
     for option in ("weights", "replicate_method"):
         if given.get(option) is None:
-            raise InputError(f"replicates= needs {option}= too. The survey's documentation has it.")
+            raise InputError(
+                phrase(
+                    "{replicates=} needs {option} too. The survey's documentation has it.",
+                    option=arg(option),
+                )
+            )
     method, names = given["replicate_method"], _names(units.table, given, units.outcome)
     centre = given.get("replicate_centre") or ("estimate" if method == "acs" else "mean")
     factors = bool(given.get("replicate_factors"))
@@ -201,10 +236,13 @@ def warn_of_scale(replicates: Replicates, implied: float) -> None:
     """`implied` is a respondent's sum of scaled squared changes, which every method makes 1."""
     if 0.6 < implied < 1.6:
         return
-    text = (
-        f"these replicate weights and their scale give about {implied:.2g} times the variance that "
-        f'they should. Check replicate_method="{replicates.method}", fay= and replicate_scale= '
-        "against the survey's documentation, unless a large share of the population was sampled."
+    text = phrase(
+        "these replicate weights and their scale give about {implied:.2g} times "
+        "the variance that they should. Check {replicate_method}, {fay=} and "
+        "{replicate_scale=} against the survey's documentation, unless a large "
+        "share of the population was sampled.",
+        implied=implied,
+        replicate_method=arg("replicate_method", replicates.method),
     )
     warn(text, "design")
 

@@ -26,7 +26,7 @@ from cbp_bayes.data.time.periods import period_names
 from cbp_bayes.errors import InputError, warn
 from cbp_bayes.files.cells.suppression_marks import CENSORED
 from cbp_bayes.files.columns import column, find_column, tidy
-from cbp_bayes.messages import counted
+from cbp_bayes.messages import counted, joined, named_areas
 
 UNITS, POPULATION = "the table of respondents", "the population table"
 
@@ -149,11 +149,11 @@ def _with_names(areas: Rows, rows: pd.DataFrame, member: Index, given: Given) ->
 
 def _left_out(codes: np.ndarray, reasons: dict[str, Mask]) -> None:
     parts = [
-        f"{rows.sum():,} with {reason}, in {counted(pd.unique(codes[rows]))}"
+        f"{rows.sum():,} with {reason}, in " + named_areas(pd.unique(codes[rows]))
         for reason, rows in reasons.items()
         if rows.any()
     ]
-    text = f"respondents were left out of the means: {'; '.join(parts)}."
+    text = "respondents were left out of the means: " + joined("; ", parts) + "."
     if parts:
         warn(text, "data")
 
