@@ -9,6 +9,7 @@ from typing import Any
 import xarray as xr
 
 from cbp_bayes.errors import InputError
+from cbp_bayes.messages import phrase
 
 #: An `estimates` Dataset, an `xarray.DataTree` (ArviZ 1) or an `InferenceData` (ArviZ 0.23).
 Result = Any
@@ -69,7 +70,8 @@ def unpack(result: Result) -> Groups:
     if type(result).__name__ == "InferenceData":
         return {name: result[name] for name in result.groups()}
     raise InputError(
-        f"expected a result of cb.fit, cb.bootstrap or cb.sample; got a {type(result).__name__}."
+        phrase("expected a result of cb.fit, {cb.bootstrap} or {cb.sample}; ")
+        + f"got a {type(result).__name__}."
     )
 
 
@@ -78,8 +80,8 @@ def estimates_of(result: Result, stacked: bool = False) -> xr.Dataset:
     estimates = unpack(result).get("estimates")
     if estimates is None or "theta" not in estimates or "area" not in estimates["theta"].dims:
         raise InputError(
-            "this result has no estimates by area. Pass what cb.fit, "
-            "cb.bootstrap or cb.sample gave."
+            "this result has no estimates by area. "
+            + phrase("Pass what cb.fit, {cb.bootstrap} or {cb.sample} gave.")
         )
     others = [str(dim) for dim in estimates["theta"].dims if dim != "area"]
     if others and not stacked:

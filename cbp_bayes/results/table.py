@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from cbp_bayes.errors import InputError
+from cbp_bayes.messages import arg, phrase
 from cbp_bayes.results.container import Result, estimates_of, unpack
 from cbp_bayes.results.parts.ragged import held_cells, held_values, padded_along
 from cbp_bayes.results.parts.split import columns_of, names_by_area
@@ -34,7 +35,11 @@ def check_thresholds(caution: float, suppress: float) -> None:
     if not 0 < caution <= suppress or 2 < caution < np.inf:
         raise InputError(
             "the thresholds are fractions with 0 < caution <= suppress, such as 0.165 and 0.333; "
-            f"got caution={caution} and suppress={suppress}."
+            + phrase(
+                "got {low} and {high}.",
+                low=arg("caution", caution, str(caution)),
+                high=arg("suppress", suppress, str(suppress)),
+            )
         )
 
 

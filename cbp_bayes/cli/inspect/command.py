@@ -142,7 +142,7 @@ def _show_rows(frame: pd.DataFrame, splits: list[str], plan: Plan) -> None:
         _show(f"  {name!r}, for {as_flags(ways)}: {_quoted(texts(frame[name]).unique(), 5)}")
     _show(f"Rows that look like totals:{'' if plan.totals else ' none'}")
     for found in plan.totals:
-        _show(f"  {as_flags(found.message)}")
+        _show(f"  {found.message.for_command()}")
 
 
 def command(flags: Flags) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cbp_bayes.core.arrays import Mask
-from cbp_bayes.messages import counted, listing
+from cbp_bayes.messages import counted, listing, named_areas
 
 
 def one_form(values: pd.Series, sort: bool = False) -> pd.Series:
@@ -38,7 +38,7 @@ def _is_vowel_sign(character: str) -> bool:
     return unicodedata.category(character)[0] == "M" and not "\u0300" <= character <= "\u036f"
 
 
-def doubtful_levels(name: str, values: pd.Series, area: Any, sampled: Mask | None) -> Iterator[str]:
+def doubtful_levels(name: str, values: pd.Series, area: Any, sampled: Mask | None) -> Iterator[Any]:
     """Levels that look like one another, and levels that hold one sampled area."""
     spellings = defaultdict(list)
     for level in values.unique():
@@ -62,6 +62,8 @@ def doubtful_levels(name: str, values: pd.Series, area: Any, sampled: Mask | Non
     if len(alone) and len(alone) < len(seen):
         yield (
             f"column {name!r} has {counted([repr(v) for v in alone['level']], 'level')} with one "
-            f"sampled area, so {counted(alone['area'].tolist())} can borrow nothing from the "
+            "sampled area, so "
+            + named_areas(alone["area"].tolist())
+            + " can borrow nothing from the "
             "others. Correct the level if it is misspelt, or merge it with another."
         )

@@ -5,7 +5,11 @@ import numpy as np
 from cbp_bayes.core.arrays import Array
 from cbp_bayes.data.direct.estimates import Direct
 from cbp_bayes.errors import warn
-from cbp_bayes.messages import counted
+from cbp_bayes.messages import (
+    joined,
+    named_areas,
+    phrase,
+)
 
 
 def warn_of_crossing(areas: Direct, lower: Array, upper: Array) -> None:
@@ -18,16 +22,24 @@ def warn_of_crossing(areas: Direct, lower: Array, upper: Array) -> None:
     # Values that stay far from the top say nothing of whether there is one.
     above = (upper > top) & np.isinf(high) & (top == 1 or 50 < seen.max() <= 100)
     faults = [
-        f"{side} for {counted(list(dict.fromkeys(areas.area[rows].tolist())))}"
+        f"{side} for " + named_areas(dict.fromkeys(areas.area[rows].tolist()))
         for side, rows in (("below 0", below), (f"above {top}", above))
         if rows.any()
     ]
     if not faults:
         return
-    ways = {1: ["bounds=(0, 1) for a proportion"], 100: ["percent=True for a percentage"]}
-    other = (
-        "bounds= for any other range" if above.any() else "bounds=(0, None) if it is never negative"
+    ways = []
+    if top == 1:
+        ways.append(phrase("{bounds=(0, 1)} for a proportion"))
+    elif seen.max() <= 100:
+        ways.append(phrase("{percent=True} for a percentage"))
+    if above.any():
+        ways.append(phrase("{bounds=} for any other range"))
+    else:
+        ways.append(phrase("{bounds=(0, None)} if it is never negative"))
+    message = phrase(
+        "results for the outcome go {faults}, unlike its data. Pass {ways}.",
+        faults=joined(" and ", faults),
+        ways=joined(", or ", ways),
     )
-    advice = f"Pass {', or '.join([*(ways[top] if seen.max() <= 100 else []), other])}"
-    text = f"results for the outcome go {' and '.join(faults)}, unlike its data. {advice}."
-    warn(text, "data")
+    warn(message, "data")

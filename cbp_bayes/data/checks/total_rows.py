@@ -12,7 +12,7 @@ from cbp_bayes.core.arrays import Array, Index, Mask
 from cbp_bayes.data.checks import hierarchies
 from cbp_bayes.errors import warn
 from cbp_bayes.files.columns import key
-from cbp_bayes.messages import listing
+from cbp_bayes.messages import Message, arg, listing
 
 #: Of a longer table, only this many rows at each end are read as text. Totals stand there.
 _READ = 10_000
@@ -27,7 +27,7 @@ class Totals:
     rows: Index
     reasons: tuple[str, ...]
     where: tuple[str, ...]  # empty if no column tells these rows apart
-    message: str
+    message: Message
 
 
 @dataclass(frozen=True)
@@ -189,17 +189,17 @@ def _filters(table: pd.DataFrame, area_columns: Sequence[Any], rows: Mask) -> It
         yield [f"{name}!~^({'|'.join(map(re.escape, dropped))})$"]
 
 
-def _message(shown: list[str], reasons: tuple[str, ...], where: tuple[str, ...]) -> str:
+def _message(shown: list[str], reasons: tuple[str, ...], where: tuple[str, ...]) -> Message:
     one, signs = len(shown) == 1, " and ".join(reasons)
     subject = f"{shown[0]} looks" if one else f"{len(shown):,} areas ({listing(shown, 4)}) look"
-    remedy = f"remove {'it' if one else 'them'} from the table"
+    remedy = Message.of(f"remove {'it' if one else 'them'} from the table")
     if where:
         quoted = ", ".join(f'"{text}"' for text in where)
-        given = f"where={quoted}" if len(where) == 1 else f"where=[{quoted}]"
-        remedy = f"drop {'it' if one else 'them'} with {given} when the table is read"
+        given = arg("where", list(where), quoted if len(where) == 1 else f"[{quoted}]")
+        remedy = f"drop {'it' if one else 'them'} with " + given + " when the table is read"
     return (
         f"{subject} like {'a total' if one else 'totals'} of other rows, by {signs}. A total "
-        f"that is fitted as one more area distorts the others' estimates. If so, {remedy}."
+        f"that is fitted as one more area distorts the others' estimates. If so, " + remedy + "."
     )
 
 

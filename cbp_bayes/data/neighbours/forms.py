@@ -14,7 +14,11 @@ from cbp_bayes.errors import InputError, warn
 from cbp_bayes.files.columns import keys, tidy
 from cbp_bayes.files.geo import adjacency
 from cbp_bayes.files.geo.adjacency import Links
-from cbp_bayes.messages import counted, listing
+from cbp_bayes.messages import (
+    counted,
+    listing,
+    subject,
+)
 
 _FORMS = (
     "a table of pairs of codes, a dict of lists, a map, a libpysal graph, a square matrix, or the "
@@ -188,6 +192,7 @@ def as_links(neighbours: Any, area: pd.Index) -> Links:
         frame = as_frame(neighbours, "neighbours")
     except InputError:
         raise InputError(
-            f"neighbours must be {_FORMS}; got a {type(neighbours).__name__} that is none of these."
+            subject("neighbours")
+            + f" must be {_FORMS}; got a {type(neighbours).__name__} that is none of these."
         ) from None
     return _from_frame(frame, area)

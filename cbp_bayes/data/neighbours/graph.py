@@ -14,7 +14,14 @@ from cbp_bayes.data.tables.join import positions
 from cbp_bayes.errors import InputError, warn
 from cbp_bayes.files.columns import keys
 from cbp_bayes.files.geo.adjacency import Links
-from cbp_bayes.messages import counted, listing
+from cbp_bayes.messages import (
+    Text,
+    arg,
+    counted,
+    listing,
+    named_areas,
+    phrase,
+)
 from cbp_bayes.record import Record
 
 #: The most areas in a spatial model, and the most pairs.
@@ -66,7 +73,7 @@ def _real_pairs(links: Links) -> tuple[Index, Index]:
         uneven = spread.index[~np.isclose(spread["min"], spread["max"], rtol=1e-5, atol=0)]
         if len(uneven):
             raise InputError(
-                f"neighbours= has unequal weights, such as a kernel's, for "
+                arg("neighbours") + " has unequal weights, such as a kernel's, for "
                 f"{counted(links.codes[uneven])}, and the model counts an area's neighbours "
                 "equally. Remove the weights; for a libpysal Graph, pass graph.transform('b')."
             )
@@ -77,17 +84,17 @@ def _loosely(codes: pd.Index) -> pd.Index:
     return codes.str.casefold().str.lstrip("0")
 
 
-def _match(links: Links, area: pd.Index) -> tuple[Index, list[str]]:
+def _match(links: Links, area: pd.Index) -> tuple[Index, list[Text]]:
     """Each listed code's place among the areas, or -1 for one that lies beyond the data."""
     at, absent = area.get_indexer(links.codes), area[~area.isin(links.codes)]
-    outside, warnings = at < 0, []
+    outside, warnings = at < 0, list[Text]()
     if links.from_map:
         misspelt = _loosely(absent).isin(_loosely(links.codes[outside])).any()
         if misspelt or 2 * len(absent) > len(area):
             remedy = "Correct the codes, or keep only the map's field that holds them."
-            positions(area, links.codes, "the map given as neighbours=", remedy)
+            positions(area, links.codes, phrase("the map given as {neighbours=}"), remedy)
         if len(absent):
-            warnings.append(f"the map has no shape for {counted(absent)}.")
+            warnings.append("the map has no shape for " + named_areas(absent) + ".")
     elif outside.any():
         # A list for a wider region has pairs wholly beyond the data. A mistyped code has none.
         beyond = outside[links.first] & outside[links.second] & (links.first != links.second)
@@ -99,17 +106,21 @@ def _match(links: Links, area: pd.Index) -> tuple[Index, list[str]]:
             positions(links.codes, area, "the data", remedy)
     if outside.any():
         warnings.append(
-            f"the neighbours have {counted(links.codes[outside])} with no row in the data, whose "
+            "the neighbours have "
+            + named_areas(links.codes[outside])
+            + " with no row in the data, whose "
             "pairs are not used. To estimate them, add rows with no estimate."
         )
     return at, warnings
 
 
-def _describe(graph: Graph, area: pd.Index) -> list[str]:
-    found = []
+def _describe(graph: Graph, area: pd.Index) -> list[Text]:
+    found: list[Text] = []
     if graph.islands.any():
         found.append(
-            f"no neighbours were found for {counted(area[graph.islands])}. An island borrows from "
+            "no neighbours were found for "
+            + named_areas(area[graph.islands])
+            + ". An island borrows from "
             "the regression alone; to tie it to another area, add that pair."
         )
     _, first, sizes = np.unique(graph.component, return_index=True, return_counts=True)
@@ -140,7 +151,7 @@ def neighbour_graph(neighbours: Any, area: Any) -> Graph:
     if len(area) > AREAS:
         raise InputError(
             f"a spatial model takes at most {AREAS:,} areas; there are {len(area):,}. Fit each "
-            "region apart, or leave out neighbours=."
+            + phrase("region apart, or leave out {neighbours=}.")
         )
     codes = keys(area)
     listed = as_links(neighbours, codes)

@@ -11,7 +11,16 @@ import pandas as pd
 from cbp_bayes import limits
 from cbp_bayes.errors import InputError
 from cbp_bayes.files.columns import column, find_column, key, keys
-from cbp_bayes.messages import counted, listing
+from cbp_bayes.messages import (
+    Message,
+    Text,
+    arg,
+    counted,
+    joined,
+    listing,
+    phrase,
+    term,
+)
 
 
 def as_frame(frame: Any, what: str = "the table") -> pd.DataFrame:
@@ -60,14 +69,20 @@ def area_codes(values: Any, where: str, unique: bool = True) -> np.ndarray:
     if missing.any():
         raise InputError(
             f"{where} has no code in {counted(np.flatnonzero(missing) + 1, 'data row')}. "
-            "Fill them in or remove those rows. If pandas read a code such as NA as missing, "
-            "read the file with cb.read_table."
+            "Fill them in or remove those rows."
+            + term(
+                " If pandas read a code such as NA as missing, read the file with cb.read_table.",
+                "",
+            )
         )
     if unique and not matched.is_unique:
         raise InputError(
             f"{where} repeats {counted(matched[matched.duplicated()].unique(), 'code')}. Each area "
-            "needs one row. For several indicators or years in one table, use cb.estimate_by; "
-            "for one row per respondent, use AreaData.from_units."
+            "needs one row. "
+            + phrase(
+                "For several indicators or years in one table, use {cb.estimate_by}; "
+                "for one row per respondent, use {AreaData.from_units}."
+            )
         )
     return codes.copy()
 
@@ -88,7 +103,7 @@ def parts_of(area: Any) -> list[Any]:
     """The names of the code's columns."""
     parts = list(area) if isinstance(area, list | tuple) else [area]
     if not parts or len(set(map(str, parts))) < len(parts):
-        raise InputError(f"area= must name one or more different columns; got {area!r}.")
+        raise InputError(arg("area") + f" must name one or more different columns; got {area!r}.")
     return parts
 
 
@@ -107,7 +122,7 @@ def _joined(parts: list[np.ndarray]) -> np.ndarray:
     if len(set(rows)) > len(set(codes)):
         raise InputError(
             f"different areas get one code when its parts are joined with {SEPARATOR!r}. "
-            "Make one column of codes, and name it as area=."
+            + phrase("Make one column of codes, and name it as {area=}.")
         )
     return codes
 
@@ -154,6 +169,10 @@ def _splitters(table: pd.DataFrame, codes: pd.Index, used: Collection[Any]) -> l
     return chosen
 
 
+def _quoted(option: str, text: str) -> Message:
+    return arg(option, text, written=f'"{text}"')
+
+
 def check_unique(
     table: pd.DataFrame,
     codes: np.ndarray,
@@ -177,23 +196,30 @@ def check_unique(
     where = "the table's index" if area is None else f"column {' with '.join(map(repr, own))}"
     where += "" if what == "the table" else f" of {what}"
     noun, each = ("code", "") if periods is None else ("cell", " for each period")
-    text = f"{where} repeats {counted(repeated, noun)}. Each area needs one row{each}."
+    text: Text = f"{where} repeats {counted(repeated, noun)}. Each area needs one row{each}."
     if apart := _splitters(table.iloc[rows], matched[rows], used):
         values = {name: table[name].iloc[rows].dropna().unique() for name in apart}
         shown = " and ".join(f"{name!r} ({listing(v, 4)})" for name, v in values.items())
-        picks = " and ".join(f'where="{name}={keys(v[:1])[0]}"' for name, v in values.items())
-        groups = " and ".join(f'by="{name}"' for name in apart)
-        text += (
-            f" The rows differ in {shown}. Pick rows with {picks} in cb.read_table, or fit each "
-            f"group with {groups} in cb.estimate_by. Add a column that is part of the code to area="
+        picks = joined(
+            " and ", (_quoted("where", f"{name}={keys(v[:1])[0]}") for name, v in values.items())
         )
-        text += ", and give one of periods as time=." if periods is None else "."
+        groups = joined(" and ", (_quoted("by", str(name)) for name in apart))
+        text += (
+            f" The rows differ in {shown}. Pick rows with "
+            + picks
+            + term(" in cb.read_table", "")
+            + ", or fit each group with "
+            + groups
+            + term(" in cb.estimate_by", "")
+            + phrase(". Add a column that is part of the code to {area=}")
+        )
+        text += phrase(", and give one of periods as {time=}.") if periods is None else "."
     elif table.iloc[rows].astype(str).duplicated(keep=False).all():
         text += " The rows are copies of each other: remove all but one."
     else:
-        text += " For several indicators or years in one table, use cb.estimate_by."
+        text += phrase(" For several indicators or years in one table, use {cb.estimate_by}.")
     if what == "the table":
-        text += " For one row per respondent, use AreaData.from_units."
+        text += phrase(" For one row per respondent, use {AreaData.from_units}.")
     raise InputError(text)
 
 

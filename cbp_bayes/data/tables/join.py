@@ -15,7 +15,13 @@ from cbp_bayes.data.tables.join_keys import rekeyed, texts
 from cbp_bayes.errors import InputError, warn
 from cbp_bayes.files.columns import aliased, as_list, find_column, keys, tidy, with_names
 from cbp_bayes.files.where import LEFT_OUT
-from cbp_bayes.messages import counted, listing
+from cbp_bayes.messages import (
+    Text,
+    counted,
+    listing,
+    named_areas,
+    phrase,
+)
 
 #: Ends the name of a column that comes from a table of errors.
 ERRORS = " (errors)"
@@ -32,7 +38,7 @@ def _near_matches(missing: pd.Index, spare: pd.Index) -> str:
     return f" Near matches: {'; '.join(pairs)}." if pairs else ""
 
 
-def positions(wanted: Any, available: Any, what: str, remedy: str) -> Index:
+def positions(wanted: Any, available: Any, what: Text, remedy: Text) -> Index:
     """Where each wanted code stands among the unique available ones."""
     wanted, available = keys(wanted), keys(available)
     at = available.get_indexer(wanted)
@@ -40,8 +46,8 @@ def positions(wanted: Any, available: Any, what: str, remedy: str) -> Index:
         missing, spare = wanted[at < 0].unique(), available[~available.isin(wanted)]
         unused = f" It has {counted(spare, 'code')} that matched nothing." if len(spare) else ""
         raise InputError(
-            f"{what} has no entry for {counted(missing)}.{unused}"
-            f"{_near_matches(missing, spare)} {remedy}"
+            what + f" has no entry for {counted(missing)}.{unused}"
+            f"{_near_matches(missing, spare)} " + remedy
         )
     return at
 
@@ -89,7 +95,7 @@ class _Match:
 
 
 def _match(
-    frame: Any, other: Any, area: Any, key: Any, time: Any, what: str, remedy: str
+    frame: Any, other: Any, area: Any, key: Any, time: Any, what: str, remedy: Text
 ) -> _Match:
     left = as_frame(frame).reset_index(drop=True)
     right = rekeyed(left, as_frame(other, what), area, what, key).reset_index(drop=True)
@@ -189,7 +195,7 @@ def join_covariates(
             )
     if len(rows):
         new = _row_keys(rows, [*match.area, *match.further]).unique()
-        warn(f"the covariate table adds {counted(new)} with no sample.", "areas")
+        warn("the covariate table adds " + named_areas(new) + " with no sample.", "areas")
     table = with_names(pd.DataFrame(joined), [*match.right.columns, *left.columns])
     table.attrs = dict(attrs)
     return table
@@ -202,7 +208,9 @@ def join_errors(frame: Any, errors: Any, *, area: str | Sequence[str]) -> pd.Dat
     `frame` needs one in `errors`, whose other rows are left out. Where an area has several rows,
     the columns that tell them apart, such as a year, are matched too.
     """
-    remedy = "Check that both tables cover the same areas, or leave those out with where=."
+    remedy = phrase(
+        "Check that both tables cover the same areas, or leave those out with {where=}."
+    )
     match = _match(frame, errors, area, None, None, "the table of errors", remedy)
     left, on = match.left, [*match.area, *match.further]
     right = match.right.iloc[match.at].reset_index(drop=True)

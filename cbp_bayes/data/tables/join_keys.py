@@ -10,7 +10,10 @@ import pandas as pd
 
 from cbp_bayes.errors import InputError, warn
 from cbp_bayes.files.columns import LABEL, as_list, find_column, keys, tidy, with_names
-from cbp_bayes.messages import listing
+from cbp_bayes.messages import (
+    listing,
+    phrase,
+)
 
 #: The US Census Bureau's summary level and variant, as in 1400000US06001400100.
 _PREFIX = re.compile(r"\d{3}[0-9A-Z]{2,4}US(?=.)")
@@ -146,7 +149,7 @@ def _search(left: pd.DataFrame, here: list[Any], right: pd.DataFrame, what: str)
     )
     raise InputError(
         f"{what} has no column {' or '.join(map(repr, here))}, so it is not clear where its area "
-        f"codes are. {seen}. Name the column with covariates_area=, or rename it."
+        f"codes are. {seen}. " + phrase("Name the column with {covariates_area=}, or rename it.")
     )
 
 

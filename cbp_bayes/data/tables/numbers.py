@@ -17,7 +17,11 @@ from cbp_bayes.files.cells.suppression_marks import (
     meaning,
     split_flag,
 )
-from cbp_bayes.messages import counted, listing
+from cbp_bayes.messages import (
+    counted,
+    listing,
+    phrase,
+)
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _TRUTHS = {"true": 1, "false": 0, "yes": 1, "no": 0}
@@ -95,13 +99,13 @@ def _refuse(values: pd.Series, strange: list[int], area: Any) -> NoReturn:
         raise InputError(
             f"column {values.name!r} has a number in brackets, such as {values.iloc[rows[0]]!r}, "
             f"for {counted(area[rows])}. Accountants mean a negative number, and statistics "
-            'offices one that rests on few cases. Read the file with brackets="negative" or '
-            'brackets="flag".'
+            "offices one that rests on few cases. "
+            + phrase('Read the file with {brackets="negative"} or {brackets="flag"}.')
         )
     raise InputError(
         f"column {values.name!r} is not a number for {counted(area[strange])}: "
         f"{listing([repr(cell) for cell in dict.fromkeys(cells)], 4)}. Correct these cells. If "
-        "they mean 'missing', empty them or read the file with that text in missing=."
+        + phrase("they mean 'missing', empty them or read the file with that text in {missing=}.")
     )
 
 

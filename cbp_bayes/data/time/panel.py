@@ -11,7 +11,12 @@ from cbp_bayes.core.arrays import Array
 from cbp_bayes.data.time.periods import Line, given_line, period_names, read_line
 from cbp_bayes.errors import InputError, warn
 from cbp_bayes.files.columns import keys
-from cbp_bayes.messages import counted, listing
+from cbp_bayes.messages import (
+    arg,
+    counted,
+    listing,
+    phrase,
+)
 from cbp_bayes.record import Record
 
 #: Each area's periods are handled as one dense block.
@@ -119,7 +124,7 @@ def _labels(column: pd.Series) -> tuple[np.ndarray, np.ndarray, list[str]]:
     if len(names) > PERIODS:
         raise InputError(
             f"column {column.name!r} has {len(names):,} periods and the limit is {PERIODS}. "
-            "Check that time= names the right column, or keep the latest periods."
+            + phrase("Check that {time=} names the right column, or keep the latest periods.")
         )
     if values.dtype.kind == "M":
         values = values.astype("datetime64[ns]")
@@ -137,8 +142,11 @@ def _line(column: pd.Series, names: list[str], order: Any) -> Line:
     if line is None:
         raise InputError(
             f"the order of the periods in column {column.name!r} cannot be told "
-            f"({listing(names)}). List them from first to last in time_order=, or write them as "
-            "years or as dates like 2020-03-31."
+            f"({listing(names)}). "
+            + phrase(
+                "List them from first to last in {time_order=}, or write them as "
+                "years or as dates like 2020-03-31."
+            )
         )
     tied = pd.Index(line.positions).duplicated(keep=False)
     if tied.any():
@@ -166,26 +174,31 @@ def _stated_correlation(given: Any, lags: Array) -> Array:
     except (TypeError, ValueError):
         values = np.array(np.nan)
     if not values.size or not (np.abs(values) <= 1).all():
-        raise InputError(f"error_correlation= must hold numbers from -1 to 1; got {given!r}.")
+        raise InputError(
+            arg("error_correlation") + f" must hold numbers from -1 to 1; got {given!r}."
+        )
     if values.ndim == 0:
         if values < 0 and (lags % 1).any():
-            raise InputError("error_correlation= cannot be negative at these uneven steps.")
+            raise InputError(
+                phrase("{error_correlation=} cannot be negative at these uneven steps.")
+            )
         return values**lags
     if values.ndim == 1:
         return np.interp(lags, np.arange(len(values) + 2), [1, *values, 0])
     if values.shape != lags.shape or not np.allclose(values.diagonal(), 1):
         raise InputError(
-            f"as a matrix, error_correlation= must be {len(lags)} by {len(lags)}, with the "
+            phrase("as a matrix, {error_correlation=} must be ")
+            + f"{len(lags)} by {len(lags)}, with the "
             "periods in order and ones on its diagonal."
         )
     if not np.allclose(values, values.T):
-        raise InputError("as a matrix, error_correlation= must be symmetric.")
+        raise InputError(phrase("as a matrix, {error_correlation=} must be symmetric."))
     return (values + values.T) / 2
 
 
 def _correlation(lags: Array, step: float, window: float | None, given: Any) -> Array:
     if window is not None and given is not None:
-        raise InputError("give window= or error_correlation=, not both.")
+        raise InputError(phrase("give {window=} or {error_correlation=}, not both."))
     if given is not None:
         matrix = _stated_correlation(given, lags)
     elif window is not None:
@@ -194,9 +207,11 @@ def _correlation(lags: Array, step: float, window: float | None, given: Any) -> 
         return np.eye(len(lags))
     if np.linalg.eigvalsh(matrix)[0] < 1e-6:
         raise InputError(
-            f"no sampling errors can have the correlations that "
-            f"{'window' if given is None else 'error_correlation'}= gives. Lower them, or give "
-            "error_correlation= as one number below 1, which then fades with the lag."
+            phrase(
+                "no sampling errors can have the correlations that {option} gives. Lower them, or "
+                "give {error_correlation=} as one number below 1, which then fades with the lag.",
+                option=arg("window" if given is None else "error_correlation"),
+            )
         )
     return matrix
 
@@ -227,7 +242,9 @@ def read_panel(
         window = line.span
         message = (
             f"periods such as {names[0]} overlap, so their sampling errors are taken to be "
-            f"correlated, as with window={window}. Pass window=1 if the samples are separate."
+            "correlated, as with "
+            + arg("window", window)
+            + phrase(". Pass {window=1} if the samples are separate.")
         )
         warn(message, "data")
     lags = np.abs(positions[:, None] - positions)
@@ -246,6 +263,7 @@ def read_panel(
     if repeated.any():
         raise InputError(
             f"the table repeats {counted(pd.unique(panel.row_names[repeated]), 'cell')}. Each "
-            "area needs one row for each period. For several indicators, use cb.estimate_by."
+            "area needs one row for each period. "
+            + phrase("For several indicators, use {cb.estimate_by}.")
         )
     return panel

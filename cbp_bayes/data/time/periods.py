@@ -14,7 +14,11 @@ import pandas as pd
 from cbp_bayes.core.arrays import Array
 from cbp_bayes.errors import InputError
 from cbp_bayes.files.columns import key
-from cbp_bayes.messages import counted
+from cbp_bayes.messages import (
+    arg,
+    counted,
+    phrase,
+)
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _YEAR, _GAP = r"(?P<year>(?:1[7-9]|2[01])\d\d)", r"[-_/:., ]*"
@@ -183,15 +187,21 @@ def read_line(names: list[str]) -> Line | None:
 def given_line(names: list[str], order: Any) -> Line:
     """The user's own: labels in order at equal steps, or a mapping from labels to positions."""
     if isinstance(order, str) or not np.iterable(order) or isinstance(order, set | frozenset):
-        raise InputError(f"time_order= must list the periods from first to last; got {order!r}.")
+        raise InputError(
+            arg("time_order") + f" must list the periods from first to last; got {order!r}."
+        )
     listed = period_names(np.array(list(order), dtype=object))
     try:
         places = np.array([*order.values()] if isinstance(order, Mapping) else range(len(listed)))
         places = np.asarray_chkfinite(places, dtype=float)
     except (TypeError, ValueError):
-        raise InputError("the positions in time_order= must be finite numbers.") from None
+        raise InputError(phrase("the positions in {time_order=} must be finite numbers.")) from None
     if repeated := [name for name in dict.fromkeys(listed) if listed.count(name) > 1]:
-        raise InputError(f"time_order= repeats {counted(repeated, 'period')}. List each once.")
+        raise InputError(
+            arg("time_order") + f" repeats {counted(repeated, 'period')}. List each once."
+        )
     if missing := [name for name in names if name not in listed]:
-        raise InputError(f"time_order= lacks {counted(missing, 'period')}. List every period.")
+        raise InputError(
+            arg("time_order") + f" lacks {counted(missing, 'period')}. List every period."
+        )
     return Line(places[[listed.index(name) for name in names]], "period")

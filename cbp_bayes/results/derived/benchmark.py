@@ -13,13 +13,19 @@ from cbp_bayes.data.tables.align import counts_rows, numbers_by_area
 from cbp_bayes.data.transforms import scale_of
 from cbp_bayes.errors import InputError, check_choice, collecting_warnings, warn
 from cbp_bayes.files.columns import keys
-from cbp_bayes.messages import counted, listing
-from cbp_bayes.options.declaration import UNBOUND, Call, declared
+from cbp_bayes.messages import (
+    counted,
+    listing,
+    named_areas,
+    phrase,
+    term,
+)
+from cbp_bayes.options.declaration import UNBOUND, Call, Source, declared
 from cbp_bayes.record import Record, annotated, record_of
 from cbp_bayes.results.container import Groups, Result, estimates_of, like, unpack
 from cbp_bayes.results.derived.aggregate import Regions, allowance, layout, regions_of, summaries
 from cbp_bayes.results.derived.ranks import check_draws_kept, level_of, theta_draws
-from cbp_bayes.results.parts.keyed_values import Dealt, as_series, by_part, is_single
+from cbp_bayes.results.parts.keyed_values import Dealt, Own, as_series, by_part, is_single
 from cbp_bayes.results.parts.split import Part, layers_of, over
 
 _WIDENED = (
@@ -70,7 +76,8 @@ def _loads(estimates: xr.Dataset, method: str) -> Array:
     """Each area's part in an adjustment. Exact areas take none."""
     if method == "mse":
         if "rmse" not in estimates:
-            raise InputError('method="mse" needs an rmse. Use cb.bootstrap, or an EBLUP.')
+            option = term('method="mse"', "--benchmark-method mse")
+            raise InputError(option + phrase(" needs an rmse. Use {cb.bootstrap}, or an EBLUP."))
         return estimates["rmse"].to_numpy() ** 2
     error = next(estimates[n] for n in ("model_se", "rmse", "direct_se") if n in estimates)
     return np.where((error.to_numpy() == 0) & (estimates["shrinkage"].to_numpy() == 0), 0.0, 1.0)
@@ -160,7 +167,9 @@ def _adjusted(part: Part, adjustment: _Adjustment, exact: bool) -> Groups:
     adjustment.check(before, after)
     if (stopped := np.isin(after, adjustment.bounds) & (after != before)).any():
         warn(
-            f"benchmarking took {counted(area[stopped])} to the end of the range, and the others "
+            "benchmarking took "
+            + named_areas(area[stopped])
+            + " to the end of the range, and the others "
             "moved further. Check the target, or adjust by a ratio.",
             "areas",
         )
@@ -221,7 +230,7 @@ def benchmark(
     check_choice("method", method, ("additive", "ratio", "mse"))
     whole, given = estimates_of(result, stacked=True), layout(result, by, weights)
     if exact:
-        check_draws_kept(result, "exact=True")
+        check_draws_kept(result, term("exact=True", "--benchmark-exact"))
     record = record_of(whole)
     met: list[str] = []
 
@@ -248,6 +257,9 @@ def benchmark(
         if own.sizes["area"] != group.sizes["area"]:  # one group, picked from a stack
             own = own.sel(area=group["area"].to_numpy())
         groups[name] = own.assign({n: values.variable for n, values in group.items()})
+    for name, value in call.arguments.items():
+        if isinstance(value, Own) and value.code:
+            call = call.using(**{name: Source(value.code)})
     conditioned = exact and record.interval not in _NOT_FROM_DRAWS
     added = Record(
         benchmark=method,

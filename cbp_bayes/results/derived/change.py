@@ -8,7 +8,11 @@ import xarray as xr
 from cbp_bayes.core.arrays import Array, blocks
 from cbp_bayes.data.time.periods import period_names
 from cbp_bayes.errors import InputError
-from cbp_bayes.messages import counted
+from cbp_bayes.messages import (
+    counted,
+    phrase,
+    verb,
+)
 from cbp_bayes.results.container import Result, estimates_of, unpack
 from cbp_bayes.results.derived.ranks import check_draws_kept, level_of
 from cbp_bayes.results.parts.split import (
@@ -45,9 +49,10 @@ def change(
     estimates = estimates_of(result, stacked=True)
     if not is_panel(estimates):
         raise InputError(
-            "cb.change needs one model over all the periods. Give the column of periods as time=."
+            phrase("{cb.change} needs one model over all the periods. ")
+            + phrase("Give the column of periods as {time=}.")
         )
-    check_draws_kept(result, "cb.change")
+    check_draws_kept(result, verb("cb.change"))
     first, last = find_period(estimates, start, "start"), find_period(estimates, end, "end")
     if first == last:
         raise InputError(f"start and end must be different periods; both are {start!r}.")
@@ -78,8 +83,8 @@ def _change(result: Result, names: list[str], relative: bool, level: float) -> x
         if (low := known & (np.fmin(lowest, start) <= 0)).any():
             raise InputError(
                 f"relative=True needs values that are clearly above zero in {names[0]}, and they "
-                f"are not for {counted(estimates['area'].to_numpy()[low])}. Leave it out, or fit "
-                'with transform="log".'
+                f"are not for {counted(estimates['area'].to_numpy()[low])}. "
+                + phrase('Leave it out, or fit with {transform="log"}.')
             )
 
     def between(first: Array, last: Array) -> Array:

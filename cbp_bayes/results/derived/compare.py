@@ -10,7 +10,11 @@ import xarray as xr
 from cbp_bayes.data.tables.numbers import read_numbers
 from cbp_bayes.errors import InputError, warn
 from cbp_bayes.files.columns import keys
-from cbp_bayes.messages import counted, listing
+from cbp_bayes.messages import (
+    listing,
+    named_areas,
+    phrase,
+)
 from cbp_bayes.record import STAMP, annotated
 from cbp_bayes.results.container import Result, elpd_loo, estimates_of, unpack
 from cbp_bayes.results.parts.keyed_values import Given
@@ -33,7 +37,9 @@ def _aligned(results: Mapping[str, Result]) -> tuple[np.ndarray, dict[str, xr.Da
             )
         if len(lacking := union[~union.isin(own)]):
             warn(
-                f"{name!r} has no {counted(lacking)}. Summaries use the areas that all share.",
+                f"{name!r} has no "
+                + named_areas(lacking)
+                + ". Summaries use the areas that all share.",
                 "areas",
             )
     aligned = {n: t.assign_coords(area=codes[n]).reindex(area=union) for n, t in tables.items()}
@@ -100,7 +106,8 @@ def compare(results: Mapping[str, Result], truth: Any = None) -> xr.Dataset:
     found["ci_prob"] = "method", levels
     if len(distinct := {level for level in levels if not np.isnan(level)}) > 1:
         warn(
-            f"the intervals have different levels ({listing(sorted(distinct))}). Use one ci_prob=.",
+            f"the intervals have different levels ({listing(sorted(distinct))}). "
+            + phrase("Use one {ci_prob=}."),
             "model",
         )
     if scores := _predictive(results):

@@ -8,6 +8,7 @@ from scipy.stats import rankdata
 
 from cbp_bayes.core.arrays import Array, blocks
 from cbp_bayes.errors import InputError, check_probability
+from cbp_bayes.messages import Text, phrase, term, verb
 from cbp_bayes.results.container import Result, estimates_of, unpack
 from cbp_bayes.results.parts.keyed_values import Given
 from cbp_bayes.results.parts.split import Part, names_by_area, over_parts
@@ -24,13 +25,14 @@ def theta_draws(result: Result) -> Array | None:
     )
 
 
-def check_draws_kept(result: Result, what: str) -> None:
+def check_draws_kept(result: Result, what: Text) -> None:
     """Refuse a result with no draws by area."""
     estimates_of(result, stacked=True)
     if "theta" not in unpack(result).get("posterior", ()):
         raise InputError(
-            f"{what} needs draws, and this result has none. Use cb.sample, or cb.bootstrap with "
-            "keep_draws=True."
+            what
+            + phrase(" needs draws, and this result has none. Use {cb.sample}, or {cb.bootstrap}")
+            + term(" with keep_draws=True.", ".")
         )
 
 
@@ -48,7 +50,7 @@ def ranks(result: Result, *, descending: bool = False, ci_prob: float | None = N
     rank. The level is the result's own unless `ci_prob` is given. Areas are ranked within each
     group and period.
     """
-    check_draws_kept(result, "cb.ranks")
+    check_draws_kept(result, verb("cb.ranks"))
     return over_parts(result, lambda part: _ranks(part, descending, ci_prob))
 
 
@@ -78,7 +80,7 @@ def exceedance(result: Result, threshold: Any) -> xr.DataArray:
 
     `threshold` is one number, or one for each area in the forms that `aggregate` takes.
     """
-    check_draws_kept(result, "cb.exceedance")
+    check_draws_kept(result, verb("cb.exceedance"))
     thresholds = Given(threshold, result, "threshold")
 
     def chance(part: Part) -> xr.Dataset:

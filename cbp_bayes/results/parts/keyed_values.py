@@ -104,6 +104,7 @@ class Own:
     """Values that follow from each part's own estimates."""
 
     of: Callable[[xr.Dataset], xr.DataArray]
+    code: str = ""  # an expression that gives the same values, for the rerun code
 
 
 class Given:
