@@ -112,7 +112,7 @@ def test_a_wider_region_is_cut_to_the_data_and_a_misspelt_code_is_refused():
         with holding_warnings() as said:
             found = neighbour_graph(form, CODES[:4])
         np.testing.assert_array_equal(found.links.toarray(), MATRIX[:4, :4])
-        assert "with no row in the data" in said[0]
+        assert "with no row in the data" in str(said[0])
     np.testing.assert_array_equal(links(MAP, np.arange(1, 8)), MATRIX)  # zeros lost by a reader
     with pytest.raises(cb.InputError, match="has no entry for 4 areas"):
         links(MAP, [*CODES[:3], *"wxyz"])
@@ -125,7 +125,11 @@ def test_islands_and_components_are_reported():
         graph = neighbour_graph([("01", "02"), ("03", "04"), ("04", "05")], CODES)
     assert "2 areas (06, 07)" in str(said[0].message)
     assert "2 separate components (3 areas with 03, 2 areas with 01)" in str(said[1].message)
-    assert graph.attrs == {"neighbour_pairs": 3, "neighbour_islands": 2, "neighbour_components": 2}
+    assert graph.record.facts == {
+        "neighbour_pairs": 3,
+        "neighbour_islands": 2,
+        "neighbour_components": 2,
+    }
 
 
 @pytest.mark.parametrize(
