@@ -2,7 +2,10 @@
 
 With a normal likelihood the effects are integrated out, except for the spatial one. An effect that
 is sampled is standardised by a normal approximation to its posterior, given the variables before
-it. It is then non-centred where the data are weak, and centred where they are strong.
+it, which is called its guide. It is then non-centred where the data are weak, and centred where
+they are strong.
+
+Seeded draws depend on the order in which variables are made, here and in `priors`.
 """
 
 from typing import Any
@@ -12,12 +15,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from cbp_bayes.bayes.count_likelihoods import Family
-from cbp_bayes.bayes.distributions import (
-    guided_normal,
-    observed_series,
-    passing_effect,
-    spatial_effect,
-)
+from cbp_bayes.bayes.distributions import ar1_effect, guided_normal, observed_series, spatial_effect
 from cbp_bayes.bayes.priors import parameters, rows_dim, sampling_variances
 from cbp_bayes.bayes.series import Series
 from cbp_bayes.bayes.setup import Setup
@@ -32,8 +30,8 @@ def _guide(sd: Any, residual: Any, weight: Any, prior: Any = 1.0) -> tuple[Any, 
 
 def _evidence(setup: Setup) -> tuple[Array, Array]:
     """Each row's y and its precision, which is 0 if it is unsampled."""
-    seen = setup.areas.sampled
-    return np.where(seen, setup.areas.y, 0), np.where(seen, 1 / setup.variances.value, 0)
+    sampled = setup.areas.sampled
+    return np.where(sampled, setup.areas.y, 0), np.where(sampled, 1 / setup.variances.value, 0)
 
 
 def _area_guide(setup: Setup, sd: Any, mean: Any, other: Any, prior: Any = 1.0) -> tuple[Any, Any]:
@@ -44,7 +42,8 @@ def _area_guide(setup: Setup, sd: Any, mean: Any, other: Any, prior: Any = 1.0) 
         area = setup.area_of
         total: Any = np.bincount(area, weight)
         share = weight / np.where(total > 0, total, 1)[area]
-        residual, weight = pt.inc_subtensor(pt.zeros(len(total))[area], share * residual), total
+        residual = pt.inc_subtensor(pt.zeros(len(total))[area], share * residual)
+        weight = total
     return _guide(sd, residual, weight / (1 + weight * other), prior)
 
 
@@ -59,81 +58,92 @@ def _observe_counts(family: Family, eta: Any, dim: str) -> None:
     )
 
 
-def _one_period(setup: Setup, given: dict[str, Any], dim: str, theta: bool) -> None:
-    areas, seen = setup.areas, np.flatnonzero(setup.areas.sampled)
-    at = slice(None) if areas.sampled.all() else seen
-    mean, effect, added = setup.effects.moments(given, pt)
-    share = given.get("spatial_share", 0.0)
-    own = effect * (1 - share) / given.get("precision", 1.0) + added
+def _one_period(setup: Setup, variables: dict[str, Any], dim: str, theta: bool) -> None:
+    sampled = np.flatnonzero(setup.areas.sampled)
+    rows = slice(None) if setup.areas.sampled.all() else sampled
+    mean, effect, added = setup.effects.moments(variables, pt)
+    share = variables.get("spatial_share", 0.0)
+    independent = effect * (1 - share) / variables.get("precision", 1.0) + added
     if setup.icar:
         sd = pt.sqrt(effect * share)
-        guide = _area_guide(setup, sd, mean, own, setup.icar.precision)
+        guide = _area_guide(setup, sd, mean, independent, setup.icar.precision)
         mean = mean + sd * spatial_effect("spatial", setup.icar, *guide)
     if setup.family:
-        sd, working = pt.sqrt(own), _evidence(setup)
-        y = pm.Data("working_y", working[0], dims="area")
-        weight = pm.Data("working_weight", working[1], dims="area")
-        steps = guided_normal("theta_raw", 1.0, *_guide(sd, y - mean, weight), "area")
-        eta = pm.Deterministic("theta", mean + sd * steps, dims="area")
-        _observe_counts(setup.family, eta[at], dim)
+        sd = pt.sqrt(independent)
+        y, weight = _evidence(setup)
+        y = pm.Data("working_y", y, dims="area")
+        weight = pm.Data("working_weight", weight, dims="area")
+        raw = guided_normal("theta_raw", 1.0, *_guide(sd, y - mean, weight), "area")
+        eta = pm.Deterministic("theta", mean + sd * raw, dims="area")
+        _observe_counts(setup.family, eta[rows], dim)
         return
     variance = sampling_variances(setup, dim)
-    y, total = pm.Data("y_data", areas.y[seen], dims=dim), variance + own[at]
-    pm.Normal("y", mean[at], pt.sqrt(total), observed=y, dims=dim)
+    y = pm.Data("y_data", setup.areas.y[sampled], dims=dim)
+    total = variance + independent[rows]
+    pm.Normal("y", mean[rows], pt.sqrt(total), observed=y, dims=dim)
     if theta:
-        mean = pt.inc_subtensor(mean[seen], own[seen] / total * (y - mean[seen]))
-        left = pt.set_subtensor(own[seen], own[seen] * variance / total)
-        noise = pm.Normal("theta_raw", dims="area")
-        pm.Deterministic("theta", mean + pt.sqrt(left) * noise, dims="area")
+        prior_variance = independent[sampled]
+        mean = pt.inc_subtensor(mean[sampled], prior_variance / total * (y - mean[sampled]))
+        posterior_variance = pt.set_subtensor(prior_variance, prior_variance * variance / total)
+        raw = pm.Normal("theta_raw", dims="area")
+        pm.Deterministic("theta", mean + pt.sqrt(posterior_variance) * raw, dims="area")
 
 
 def _sampled_series(
-    setup: Setup, series: Series, mean: Any, lasting: Any, passing: Any, rho: Any
+    setup: Setup, series: Series, mean: Any, area_variance: Any, ar1_variance: Any, rho: Any
 ) -> Any:
     """Every row's theta, from sampled effects."""
-    panel, sd = series.panel, pt.sqrt(lasting)
-    steps = guided_normal("lasting_raw", 1.0, *_area_guide(setup, sd, mean, passing / 2), "area")
-    mean, (y, weight) = mean + (sd * steps)[panel.area_index], _evidence(setup)
+    panel = series.panel
+    sd = pt.sqrt(area_variance)
+    raw = guided_normal("lasting_raw", 1.0, *_area_guide(setup, sd, mean, ar1_variance / 2), "area")
+    mean = mean + (sd * raw)[panel.area_index]
+
+    # Each neighbouring period adds to the precision of an AR(1) variable, given the others.
     pm.modelcontext(None).add_coord("period", range(len(panel.periods)))
-    kept = rho ** (2 * np.diff(panel.positions))
-    extra = kept / (1 - kept)
+    explained = rho ** (2 * np.diff(panel.positions))
+    extra = explained / (1 - explained)
     prior = 1 + pt.concatenate([extra, [0.0]]) + pt.concatenate([[0.0], extra])
-    sd, residual = pt.sqrt(passing)[:, None], (y - mean)[np.maximum(panel.rows.T, 0)]
+    sd = pt.sqrt(ar1_variance)[:, None]
+    y, weight = _evidence(setup)
+    residual = (y - mean)[np.maximum(panel.rows.T, 0)]
     guide = _guide(sd, residual, series.grid(weight[series.sampled]), prior)
-    effects = sd * passing_effect("passing", series, rho, *guide)
+    effects = sd * ar1_effect("passing", series, rho, *guide)
     eta = mean + effects[panel.area_index, panel.period_index]
     return pm.Deterministic("theta", eta, dims=rows_dim(setup, "", np.ones(len(y), dtype=bool)))
 
 
-def _over_time(setup: Setup, series: Series, given: dict[str, Any], dim: str) -> None:
-    seen, rho = np.flatnonzero(series.sampled), given["rho_time"]
-    mean, effect, added = setup.effects.moments(given, pt)
-    effect, share = effect[series.first], given.get("spatial_share", 0.0)
-    level, passing = effect * given["lasting_share"], effect * (1 - given["lasting_share"])
-    lasting = level * (1 - share) + added[series.first]
+def _over_time(setup: Setup, series: Series, variables: dict[str, Any], dim: str) -> None:
+    sampled = np.flatnonzero(series.sampled)
+    mean, effect, added = setup.effects.moments(variables, pt)
+    effect = effect[series.first]
+    share = variables.get("spatial_share", 0.0)
+    area_variance = effect * variables["lasting_share"]
+    ar1_variance = effect * (1 - variables["lasting_share"])
+    independent = area_variance * (1 - share) + added[series.first]
     if setup.icar:
-        sd = pt.sqrt(level * share)
-        guide = _area_guide(setup, sd, mean, lasting + passing / 2, setup.icar.precision)
+        sd = pt.sqrt(area_variance * share)
+        # As a rough guide, half of the AR(1) variance is left in an area's mean over the periods.
+        guide = _area_guide(setup, sd, mean, independent + ar1_variance / 2, setup.icar.precision)
         mean = mean + (sd * spatial_effect("spatial", setup.icar, *guide))[setup.area_of]
+    of_effects = independent, ar1_variance, variables["rho_time"]
     if setup.family:
-        eta = _sampled_series(setup, series, mean, lasting, passing, rho)
-        _observe_counts(setup.family, eta[seen], dim)
+        eta = _sampled_series(setup, series, mean, *of_effects)
+        _observe_counts(setup.family, eta[sampled], dim)
         return
-    se, y = (
-        pt.sqrt(sampling_variances(setup, dim)),
-        pm.Data("y_data", setup.areas.y[seen], dims=dim),
-    )
-    observed_series("y", series, mean[seen], se, lasting, passing, rho, observed=y, dims=dim)
+    se = pt.sqrt(sampling_variances(setup, dim))
+    y = pm.Data("y_data", setup.areas.y[sampled], dims=dim)
+    observed_series("y", series, mean[sampled], se, *of_effects, observed=y, dims=dim)
 
 
 def build(setup: Setup, theta: bool) -> pm.Model:
     """The model. `theta` asks for that variable even where it is integrated out."""
-    areas, series = setup.areas, setup.series
-    codes = series.panel.codes if series else areas.area
+    areas = setup.areas
+    codes = areas.panel.codes if areas.panel else areas.area
     with pm.Model(coords={"area": codes.tolist(), "coef": list(areas.coef)}) as model:
-        dim, given = rows_dim(setup, "sampled", areas.sampled), parameters(setup)
-        if series:
-            _over_time(setup, series, given, dim)
+        dim = rows_dim(setup, "sampled", areas.sampled)
+        variables = parameters(setup)
+        if setup.series:
+            _over_time(setup, setup.series, variables, dim)
         else:
-            _one_period(setup, given, dim, theta)
+            _one_period(setup, variables, dim, theta)
     return model

@@ -9,12 +9,34 @@ from scipy.special import betainc, expit, gammainc, gammaln, logit, logsumexp, n
 from cbp_bayes.core.arrays import Array, blocks
 from cbp_bayes.data.areas import AreaData
 from cbp_bayes.errors import InputError
+from cbp_bayes.messages import arg, phrase
 
+#: Gauss-Hermite quadrature about each mode, where the integrand is nearly normal.
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(21)
+#: Newton's search for those modes stops once all are within 0.03 sd, the root of this tolerance,
+#: which is near enough to centre the nodes.
+_MODE_TOLERANCE = 1e-3
+_MOST_MODE_STEPS = 50
+#: Standard normal nodes for a count's tail probability. They are close together, since for a large
+#: count it is nearly a step function of eta.
 _GRID = np.linspace(-8, 8, 321)
+#: A tail probability is held this far from 0 and 1, which bounds a normal score at 7.
+_LEAST_TAIL = 1e-12
+#: eta is capped here, far above any real rate, so that its exponential cannot overflow.
+_LARGEST_ETA = 100
+#: NumPy cannot draw a Poisson count with a mean much above this.
+_LARGEST_MEAN = 1e18
+#: The working data only guide the sampler, so their fit takes a fixed number of steps.
+_WORKING_STEPS = 25
+#: In that fit eta stays this near the area's own, as covariates that separate the zeros from the
+#: other counts would drive it to infinity.
+_ETA_REACH = 15
+#: The guess of tau^2 is at most this. Two sd then multiply a rate or its odds by 400.
+_LARGEST_TAU2 = 9
+
 _NEEDS = {
-    "binomial": "events= with n=, or proportions with n=",
-    "poisson": "events= with exposure=",
+    "binomial": phrase("{events=} with {n=}, or proportions with {n=}"),
+    "poisson": phrase("{events=} with {exposure=}"),
 }
 
 
@@ -30,21 +52,23 @@ class Family:
     def of(cls, areas: AreaData, likelihood: str) -> "Family":
         counts = areas.counts
         if counts is None or counts.kind != likelihood:
-            other = counts.kind if counts else "normal"
             raise InputError(
-                f'likelihood="{likelihood}" needs {_NEEDS[likelihood]}. Give those, or use '
-                f'likelihood="{other}" for these data.'
+                phrase(
+                    "{asked} needs {needs}. Give those, or use {suited} for these data.",
+                    asked=arg("likelihood", likelihood),
+                    needs=_NEEDS[likelihood],
+                    suited=arg("likelihood", counts.kind if counts else "normal"),
+                )
             )
-        return cls(
-            likelihood == "binomial", counts.events[areas.sampled], counts.size[areas.sampled]
-        )
+        sampled = areas.sampled
+        return cls(likelihood == "binomial", counts.events[sampled], counts.size[sampled])
 
     @property
     def link(self) -> str:
         return "logit" if self.binomial else "log"
 
     def rate(self, eta: Array) -> Array:
-        return expit(eta) if self.binomial else np.exp(np.minimum(eta, 100))
+        return expit(eta) if self.binomial else np.exp(np.minimum(eta, _LARGEST_ETA))
 
     def information(self, eta: Array) -> Array:
         """The precision that a count has as an estimate of eta."""
@@ -58,7 +82,7 @@ class Family:
         return np.log((self.events + 0.5) / self.size)
 
     def log_probability(self, eta: Any, events: Any, xp: Any = np) -> Any:
-        """Of the events. `xp` is NumPy or PyTensor."""
+        """The log probability of the events. `xp` is NumPy or PyTensor."""
         log_gamma = gammaln if xp is np else xp.gammaln
         if not self.binomial:
             expected = self.size * xp.exp(eta)
@@ -70,42 +94,46 @@ class Family:
     def simulate(self, eta: Array, rng: np.random.Generator) -> Array:
         """New counts. A size that is not whole is rounded, and its count scaled back."""
         if not self.binomial:
-            return rng.poisson(np.minimum(self.size * self.rate(eta), 1e18)).astype(float)
+            return rng.poisson(np.minimum(self.size * self.rate(eta), _LARGEST_MEAN)).astype(float)
         trials = np.maximum(np.round(self.size), 1)
         return rng.binomial(trials.astype(np.int64), self.rate(eta)) * (self.size / trials)
 
     def marginal(self, mean: Array, variance: Array) -> Array:
         """Log probabilities with eta ~ N(mean, variance), by quadrature about each mode."""
-        found, own = np.empty(mean.shape), self.empirical
-        for at in blocks(len(mean), mean.shape[1] * len(_NODES)):
-            prior, centre = 1 / variance[at], mean[at]
-            eta = centre + (own - centre) / (1 + prior / self.information(own))
-            for _ in range(50):
-                curvature = self.information(eta) + prior
-                score = self.events - self.size * self.rate(eta) - prior * (eta - centre)
-                eta += np.clip(score / curvature, -1, 1)
-                if (score**2 / curvature).max() < 1e-3:
+        log_marginal = np.empty(mean.shape)
+        empirical = self.empirical
+        for block in blocks(len(mean), mean.shape[1] * len(_NODES)):
+            centre = mean[block]
+            precision = 1 / variance[block]
+            mode = centre + (empirical - centre) / (1 + precision / self.information(empirical))
+            for _ in range(_MOST_MODE_STEPS):
+                curvature = self.information(mode) + precision
+                score = self.events - self.size * self.rate(mode) - precision * (mode - centre)
+                mode += np.clip(score / curvature, -1, 1)
+                if (score**2 / curvature).max() < _MODE_TOLERANCE:
                     break
-            nodes = eta + _NODES[:, None, None] / np.sqrt(curvature)
-            terms = self.log_probability(np.minimum(nodes, 100), self.events)
-            terms += (_NODES[:, None, None] ** 2 - prior * (nodes - centre) ** 2) / 2
-            found[at] = logsumexp(terms + np.log(_WEIGHTS)[:, None, None], axis=0)
-            found[at] += np.log(prior / curvature / (2 * np.pi)) / 2
-        return found
+            eta = mode + _NODES[:, None, None] / np.sqrt(curvature)
+            terms = self.log_probability(np.minimum(eta, _LARGEST_ETA), self.events)
+            terms += (_NODES[:, None, None] ** 2 - precision * (eta - centre) ** 2) / 2
+            log_marginal[block] = logsumexp(terms + np.log(_WEIGHTS)[:, None, None], axis=0)
+            log_marginal[block] += np.log(precision / curvature / (2 * np.pi)) / 2
+        return log_marginal
+
+    def _chance_of_at_least(self, events: Array, rate: Array) -> Array:
+        """The upper tail. The special functions need positive shapes, so 0 is taken as 1e-9."""
+        shape = np.maximum(events, 1e-9)
+        if self.binomial:
+            return betainc(shape, np.maximum(self.size - events + 1, 1e-9), rate)
+        return gammainc(shape, self.size * rate)
 
     def normal_scores(self, mean: Array, variance: Array) -> Array:
         """The normal quantile of each count's mid-p value, with eta ~ N(mean, variance)."""
         above = np.zeros(len(mean))
         for node, weight in zip(_GRID, softmax(-(_GRID**2) / 2), strict=True):
             rate = self.rate(mean + node * np.sqrt(variance))
-            for least in (self.events, self.events + 1):
-                rest = self.size - least + 1
-                if self.binomial:
-                    chance = betainc(np.maximum(least, 1e-9), np.maximum(rest, 1e-9), rate)
-                else:
-                    chance = gammainc(np.maximum(least, 1e-9), self.size * rate)
-                above += weight * chance / 2
-        return -ndtri(np.clip(above, 1e-12, 1 - 1e-12))
+            for events in (self.events, self.events + 1):
+                above += weight * self._chance_of_at_least(events, rate) / 2
+        return -ndtri(np.clip(above, _LEAST_TAIL, 1 - _LEAST_TAIL))
 
     def working(self, X: Array) -> tuple[Array, Array, float]:
         """Normal data that stand in for the counts, by penalised quasi-likelihood.
@@ -114,20 +142,21 @@ class Family:
         sampler. Half an event, shared among all areas, keeps the fit finite if there is none.
         """
         share = self.size / self.size.sum()
-        padded = replace(
-            self, events=self.events + share / 2, size=self.size + share * self.binomial
-        )
-        eta, basis, tau2 = self.empirical, np.linalg.qr(X)[0], 1.0
-        for _ in range(25):
+        size = self.size + share if self.binomial else self.size
+        padded = replace(self, events=self.events + share / 2, size=size)
+        basis = np.linalg.qr(X)[0]
+        eta = self.empirical
+        tau2 = 1.0
+        for _ in range(_WORKING_STEPS):
             variance = 1 / padded.information(eta)
-            y = eta + (padded.events - padded.size * self.rate(eta)) * variance
+            y = eta + (padded.events - size * self.rate(eta)) * variance
             w = 1 / (variance + tau2)
-            fitted = basis @ np.linalg.lstsq((basis.T * w) @ basis, (basis.T * w) @ y)[0]
-            excess = (y - fitted) ** 2 * len(y) / max(len(y) - X.shape[1], 1) - variance
+            weighted = basis.T * w
+            fitted = basis @ np.linalg.lstsq(weighted @ basis, weighted @ y)[0]
             step = np.clip(fitted + tau2 * w * (y - fitted) - eta, -1, 1)
-            eta = np.clip(eta + step, self.empirical - 15, self.empirical + 15)
-            tau2 = (
-                float(np.clip(w**2 @ excess / (w @ w), min(float(w @ w) ** -0.5, 1.0), 9) + tau2)
-                / 2
-            )
+            eta = np.clip(eta + step, self.empirical - _ETA_REACH, self.empirical + _ETA_REACH)
+            # tau^2 goes halfway to its moment estimate, which is kept about one se above 0.
+            excess = (y - fitted) ** 2 * len(y) / max(len(y) - X.shape[1], 1) - variance
+            least = min(float(w @ w) ** -0.5, 1.0)
+            tau2 = float(np.clip(w**2 @ excess / (w @ w), least, _LARGEST_TAU2) + tau2) / 2
         return y, variance, tau2

@@ -16,7 +16,10 @@ from cbp_bayes.errors import InputError
 
 
 class StandardisedLog(Transform):
-    """For g ~ Gamma(A, 1): log g = log A + u / sqrt(A), so that u is near N(0, 1) at any A."""
+    """For g ~ Gamma(A, 1): log g = log A + u / sqrt(A), so that u is near N(0, 1) at any A.
+
+    PyMC passes the variable's inputs, of which A is the last but one.
+    """
 
     name = "standardised"
     ndim_supp = 0
@@ -95,17 +98,18 @@ def observed_variances(name: str, half_df: Any, shape: Any, rate: Any, **options
 
 def _resized(name: str, prior: Any, shape: tuple[int, ...]) -> Any:
     """A distribution with the variable's shape. One for a single number is repeated."""
-    own = getattr(prior.owner.op, "ndim_supp", None)
-    if own is None:
+    support_ndim = getattr(prior.owner.op, "ndim_supp", None)
+    if support_ndim is None:
         raise InputError(
             f"priors[{name!r}] is an expression, not a distribution. Give a function "
             "(name, dims) that makes the variable."
         )
-    found = tuple(int(n) for n in prior.shape.eval(mode="FAST_COMPILE"))
-    if found != shape and (own or found not in ((), (1,) * len(shape))):
+    given = tuple(int(n) for n in prior.shape.eval(mode="FAST_COMPILE"))
+    one_number = not support_ndim and given in ((), (1,) * len(shape))
+    if given != shape and not one_number:
         wanted = f"{shape[0]} values, one for each coefficient" if shape else "one number"
-        raise InputError(f"priors[{name!r}] must describe {wanted}; it has shape {found}.")
-    return change_dist_size(prior, shape[: len(shape) - own])
+        raise InputError(f"priors[{name!r}] must describe {wanted}; it has shape {given}.")
+    return change_dist_size(prior, shape[: len(shape) - support_ndim])
 
 
 def from_user(name: str, prior: Any, dims: str | None = None) -> Any:
@@ -117,8 +121,8 @@ def from_user(name: str, prior: Any, dims: str | None = None) -> Any:
         named = None if dims is None else (dims,)
         return model.register_rv(_resized(name, prior, shape), name, dims=named)
     if callable(prior):
-        made = prior(name, dims=dims)
-        return made if name in model.named_vars else pm.Deterministic(name, made, dims=dims)
+        variable = prior(name, dims=dims)
+        return variable if name in model.named_vars else pm.Deterministic(name, variable, dims=dims)
     raise InputError(
         f"priors[{name!r}] must be an unnamed distribution such as pm.HalfNormal.dist(1), or a "
         f"function (name, dims) that makes the variable; got a {type(prior).__name__}."
@@ -133,6 +137,7 @@ class _StandardisedVector(Standardised):
 
 
 def _sums(icar: Icar, value: Any) -> Any:
+    """The sum over each connected part of the map."""
     return pt.inc_subtensor(pt.zeros(len(icar.sizes))[icar.component], value)
 
 
@@ -152,19 +157,20 @@ def spatial_effect(name: str, icar: Icar, centre: Any, width: Any) -> Any:
         support_point=lambda rv, size, centre, width: centre, transform=_StandardisedVector(),
         dims="area",
     )  # fmt: skip
-    means = _sums(icar, raw) * ((icar.sizes > 1) / icar.sizes)
+    # Each part is centred, except for islands.
+    means = _sums(icar, raw) * np.where(icar.sizes > 1, 1 / icar.sizes, 0)
     return pm.Deterministic(name, raw - means[icar.component], dims="area")
 
 
-def passing_effect(name: str, series: Series, rho: Any, centre: Any, width: Any) -> Any:
+def ar1_effect(name: str, series: Series, rho: Any, centre: Any, width: Any) -> Any:
     """AR(1) series of variance 1 by area and period, guided likewise."""
     gaps = np.diff(series.panel.positions)
 
     def logp(value: Any, rho: Any, *_: Any) -> Any:
-        kept = pt.squeeze(rho) ** gaps
+        carried = pt.squeeze(rho) ** gaps
         start = pm.logp(pm.Normal.dist(), value[:, :1])
-        rest = pm.logp(pm.Normal.dist(kept * value[:, :-1], pt.sqrt(1 - kept**2)), value[:, 1:])
-        return pt.concatenate([start, rest], axis=1)
+        step = pm.Normal.dist(carried * value[:, :-1], pt.sqrt(1 - carried**2))
+        return pt.concatenate([start, pm.logp(step, value[:, 1:])], axis=1)
 
     def random(rho: Any, centre: Any, _: Any, rng: Any = None, size: Any = None) -> Array:
         root = np.linalg.cholesky(series.correlation(np.squeeze(rho)))
@@ -183,8 +189,8 @@ class _SeriesDensity(Op):
         self.series = series
 
     def make_node(self, *inputs: Any) -> Any:
-        given = [pt.as_tensor(value, dtype="float64") for value in inputs]
-        return Apply(self, given, [pt.dscalar(), *(value.type() for value in given)])
+        tensors = [pt.as_tensor(value, dtype="float64") for value in inputs]
+        return Apply(self, tensors, [pt.dscalar(), *(tensor.type() for tensor in tensors)])
 
     def perform(self, node: Any, inputs: Any, outputs: Any) -> None:
         with np.errstate(all="ignore"):
@@ -205,8 +211,8 @@ def observed_series(name: str, series: Series, *parameters: Any, **options: Any)
         return density(value - mean, *others)[0]
 
     def random(mean: Array, *others: Any, rng: Any = None, size: Any = None) -> Array:
-        se, lasting, passing, rho = others
-        effects, errors = series.simulate(se, lasting, passing, rho, rng)
+        se, area_variance, ar1_variance, rho = others
+        effects, errors = series.simulate(se, area_variance, ar1_variance, rho, rng)
         return mean + effects[series.cells] + errors
 
     signature = "(n),(n),(k),(k),()->(n)"

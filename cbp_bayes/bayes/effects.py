@@ -10,8 +10,12 @@ from cbp_bayes.core.measurement_error.calibration import Calibration
 from cbp_bayes.data.areas import AreaData
 from cbp_bayes.data.formula.design_matrix import check_rank, covariates, design_matrix
 from cbp_bayes.errors import InputError
+from cbp_bayes.messages import arg, subject
 from cbp_bayes.models.fay_herriot.size_model import log_sizes, size_is_predictor
 from cbp_bayes.models.variances import Variances
+
+#: If log sizes have no more than this sd, they are all equal but for rounding.
+_EQUAL_SIZES_SD = 1e-6
 
 
 @dataclass(frozen=True)
@@ -23,35 +27,34 @@ class Spread:
     names: tuple[str, ...]
 
     @classmethod
-    def of(cls, areas: AreaData, variances: Variances, formula: Any) -> "Spread":
-        left = formula.partition("~")[0].strip() if isinstance(formula, str) else None
-        if left is None or left not in ("", formula.strip()):
+    def of(cls, areas: AreaData, variance: Array, formula: Any) -> "Spread":
+        if not isinstance(formula, str) or formula.lstrip().find("~") > 0:
             raise InputError(
-                f"spread must be a formula with no left side, as in '~ log(se)'; got {formula!r}."
+                subject("spread")
+                + f" must be a formula with no left side, as in '~ log(se)'; got {formula!r}."
             )
-        terms, frame = formula.strip().removeprefix("~"), areas.frame.copy()
+        terms = formula.strip().removeprefix("~")
         # Exact and unsampled areas have no usable se, so they get the nearest that any area has.
         noisy = areas.sampled & ~areas.exact
-        se = np.sqrt(variances.value)
-        low, high = (se[noisy].min(), se[noisy].max()) if noisy.any() else (1.0, 1.0)
-        frame["se"] = frame[areas.columns.get("se", "se")] = np.where(
-            areas.sampled, np.maximum(se, low), high
-        )
+        se = np.sqrt(variance)
+        usable = se[noisy] if noisy.any() else np.ones(1)
+        se = np.where(areas.sampled, np.maximum(se, usable.min()), usable.max())
+        frame = areas.frame.copy()
+        frame["se"] = frame[areas.columns.get("se", "se")] = se
         if areas.n is not None:
             frame["n"] = np.where(areas.sampled, areas.n, areas.n[areas.sampled].min())
         used = covariates(terms, frame, areas.area, "the table")
         Z, names = design_matrix(terms, used, areas.area)
         if names[0] != "Intercept" or len(names) == 1:
-            raise InputError(
-                f"spread={formula!r} needs at least one term, and keeps its intercept, tau."
-            )
+            option = arg("spread", formula, repr(formula))
+            raise InputError(option + " needs at least one term, and keeps its intercept, tau.")
         check_rank(Z, names, areas.sampled, areas.area, used)
         Z = Z[:, 1:] - Z[areas.sampled, 1:].mean(axis=0)
         return cls(Z, Z[areas.sampled].std(axis=0), names[1:])
 
 
 @dataclass(frozen=True)
-class Sizes:
+class SizeTerms:
     """The terms of the size model in `core.fay_herriot.size_posterior`, by row."""
 
     z: Array
@@ -60,15 +63,20 @@ class Sizes:
     sd: float  # of z
 
     @classmethod
-    def of(cls, areas: AreaData, variances: Variances) -> "Sizes":
-        z, known = log_sizes(areas, variances), areas.sampled
-        if areas.panel is not None:  # an area keeps one size through time
+    def of(cls, areas: AreaData, variances: Variances) -> "SizeTerms":
+        z = log_sizes(areas, variances)
+        known = areas.sampled
+        if areas.panel is not None:
+            # An area keeps one size through time: the mean of its sampled periods.
             area = areas.panel.area_index
             count = np.bincount(area, known)
-            z, known = (np.bincount(area, z) / np.maximum(count, 1))[area], count[area] > 0
+            z = (np.bincount(area, z) / np.maximum(count, 1))[area]
+            known = count[area] > 0
         sd = float(z[areas.sampled].std())
-        z, sd = (z, sd) if sd > 1e-6 else (np.zeros(len(z)), 0.0)
-        trend = z / (sd or 1) if size_is_predictor(areas, variances) else np.zeros(len(z))
+        zeros = np.zeros(len(z))
+        if not sd > _EQUAL_SIZES_SD:
+            return cls(zeros, zeros, 1.0 - known, 0.0)
+        trend = z / sd if size_is_predictor(areas, variances) else zeros
         return cls(z, trend, 1.0 - known, sd)
 
 
@@ -78,28 +86,33 @@ class Effects:
 
     X: Array  # the expected true covariates
     spread: Spread | None = None
-    sizes: Sizes | None = None
+    sizes: SizeTerms | None = None
     calibration: Calibration | None = None
 
-    def moments(self, given: dict[str, Any], xp: Any, rows: Any = slice(None)) -> tuple[Any, ...]:
+    def moments(self, variables: dict[str, Any], xp: Any) -> tuple[Any, Any, Any]:
         """The regression, the variance of the area's effect, and further variance about both.
 
         `xp` is PyTensor for variables, or NumPy for draws along a first axis, where a scalar
         parameter is a column.
         """
-        beta, ones = given["beta"], np.ones(len(self.X))[rows]
-        mean, effect, added = xp.dot(beta, self.X[rows].T), given["tau"] ** 2 * ones, 0 * ones
+        beta = variables["beta"]
+        mean = xp.dot(beta, self.X.T)
+        effect = variables["tau"] ** 2 * np.ones(len(self.X))
+        added = np.zeros(len(self.X))
         if self.spread:
-            effect = effect * xp.exp(2 * xp.dot(given["gamma"], self.spread.Z[rows].T))
+            effect = effect * xp.exp(2 * xp.dot(variables["gamma"], self.spread.Z.T))
         if sizes := self.sizes:
-            power, slope, unknown = given["size_power"], given["size_slope"], sizes.unknown[rows]
-            mean, effect = mean + slope * sizes.trend[rows], effect * xp.exp(power * sizes.z[rows])
-            if unknown.any():
-                # It counts as one sd from the mean size, on the side of more spread.
-                effect = effect * xp.exp(xp.abs(power) * (sizes.sd * unknown))
-                added = slope**2 * unknown
-        if noisy := self.calibration:
-            i, j = (at.ravel() for at in np.meshgrid(noisy.noisy, noisy.noisy))
-            covariance = noisy.covariance[rows].reshape(len(ones), -1)
+            power = variables["size_power"]
+            slope = variables["size_slope"]
+            mean = mean + slope * sizes.trend
+            effect = effect * xp.exp(power * sizes.z)
+            if sizes.unknown.any():
+                # An unknown size counts as one sd from the mean, on the side of more spread.
+                effect = effect * xp.exp(xp.abs(power) * (sizes.sd * sizes.unknown))
+                added = slope**2 * sizes.unknown
+        if calibration := self.calibration:
+            # This is beta' C beta for each row's covariance C, as a sum over pairs of columns.
+            i, j = (grid.ravel() for grid in np.meshgrid(calibration.noisy, calibration.noisy))
+            covariance = calibration.covariance.reshape(len(self.X), -1)
             added = added + xp.maximum(xp.dot(beta[..., i] * beta[..., j], covariance.T), 0)
         return mean, effect, added

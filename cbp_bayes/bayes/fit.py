@@ -36,56 +36,61 @@ def flat_draws(setup: Setup, posterior: xr.Dataset) -> dict[str, Array]:
     return {name: np.concatenate(trace[name].to_numpy()) for name in names if name in trace}
 
 
-def _widened(given: Conditionals, slope: float) -> Array:
+def _widened(derived: Conditionals, slope: float) -> Array:
     """Theta, with more variance where its level implies noisier data, as in `integrate`."""
     if not slope:
-        return given.theta.copy()
-    mean = given.theta.mean(axis=0)
-    rise = np.maximum((mean - given.regression) * np.sign(slope), 0)
-    factor = 1 + rise * np.minimum(abs(slope), given.effect**-0.5)
-    return mean + (given.theta - mean) * np.sqrt(factor)
+        return derived.theta.copy()
+    mean = derived.theta.mean(axis=0)
+    rise = np.maximum((mean - derived.regression) * np.sign(slope), 0)
+    factor = 1 + rise * np.minimum(abs(slope), derived.effect**-0.5)
+    return mean + (derived.theta - mean) * np.sqrt(factor)
 
 
-def _by_area(setup: Setup, given: Conditionals) -> dict[str, Array]:
-    """What the checks need."""
-    areas, seen = setup.areas, setup.areas.sampled
-    found = {"synthetic": areas.scale.back(given.regression), "shrinkage": given.shrinkage}
-    found["model_se"] = np.where(seen, np.sqrt(given.variance), np.nan)
-    total, basis = (given.variance + given.effect)[seen], areas.X[seen] @ setup.scales.beta_axes
-    found |= influence(
-        areas, basis, 1 / total / np.sum(1 / total), np.sqrt(total), given.regression
-    )
+def _by_area(setup: Setup, derived: Conditionals) -> dict[str, Array]:
+    """The regression, shrinkage and residuals by area, which the checks need."""
+    areas = setup.areas
+    sampled = areas.sampled
+    total = (derived.variance + derived.effect)[sampled]
+    basis = areas.X[sampled] @ setup.scales.beta_axes
+    weights = 1 / total / np.sum(1 / total)
+    by_area = {
+        "synthetic": areas.scale.back(derived.regression),
+        "shrinkage": derived.shrinkage,
+        "model_se": np.where(sampled, np.sqrt(derived.variance), np.nan),
+        **influence(areas, basis, weights, np.sqrt(total), derived.regression),
+    }
     if setup.family:
-        scores = setup.family.normal_scores(given.regression[seen], given.effect[seen])
-        found["residual"][seen] = np.where(np.isnan(found["residual"][seen]), np.nan, scores)
-    return found
+        scores = setup.family.normal_scores(derived.regression[sampled], derived.effect[sampled])
+        residual = by_area["residual"]
+        residual[sampled] = np.where(np.isnan(residual[sampled]), np.nan, scores)
+    return by_area
 
 
-def predictive_groups(setup: Setup, given: Conditionals, chains: int) -> dict[str, xr.Dataset]:
+def _predictive_groups(setup: Setup, derived: Conditionals, chains: int) -> dict[str, xr.Dataset]:
     """On the user's scale, so that models with different transforms can be compared."""
-    areas, family, scale = setup.areas, setup.family, setup.areas.scale
-    if family:
-        rates = given.replicates / family.size
-        low, high = scale.span if family.binomial else (0, 1)
-        new: Array = low + (high - low) * rates
-        log_likelihood, label = given.log_likelihood, "counts"
+    areas = setup.areas
+    log_likelihood = derived.log_likelihood
+    if family := setup.family:
+        low, high = areas.scale.span if family.binomial else (0, 1)
+        new_y: Array = low + (high - low) * (derived.replicates / family.size)
+        scale = "counts"
     else:
+        new_y = areas.scale.back(derived.replicates)
         with np.errstate(divide="ignore"):
-            jacobian = np.log(scale.slope(areas.direct[areas.sampled]))
-        finite = np.isfinite(jacobian).all()
-        log_likelihood = given.log_likelihood + (jacobian if finite else 0)
-        new, label = scale.back(given.replicates), "data" if finite else areas.transform
+            log_jacobian = np.log(areas.scale.slope(areas.direct[areas.sampled]))
+        # An estimate at an end of its range has a density only on the model's scale.
+        scale = areas.transform
+        if np.isfinite(log_jacobian).all():
+            log_likelihood = log_likelihood + log_jacobian
+            scale = "data"
     dim, coords = observed_coordinates(areas)
-    coords |= {"chain": np.arange(chains), "draw": np.arange(len(new) // chains)}
+    coords |= {"chain": np.arange(chains), "draw": np.arange(len(new_y) // chains)}
 
     def group(values: Array, scale: str | None = None) -> xr.Dataset:
         y = ("chain", "draw", dim), values.reshape(chains, -1, values.shape[1])
         return xr.Dataset({"y": y}, coords, to_attrs(Record(scale=scale)))
 
-    return {
-        "log_likelihood": group(log_likelihood, scale=label),
-        "posterior_predictive": group(new),
-    }
+    return {"log_likelihood": group(log_likelihood, scale), "posterior_predictive": group(new_y)}
 
 
 def _storable(stats: xr.Dataset) -> xr.Dataset:
@@ -102,7 +107,7 @@ class PymcFit:
     areas: AreaData  # with the user's own covariates: no calibration, and no added levels
     setup: Setup
     parameters: dict[str, Array]  # with the chains end to end
-    given: Conditionals
+    derived: Conditionals
     sample_stats: xr.Dataset | None
     settled: dict[str, Any]  # the arguments of `pm.sample`
     passed: dict[str, Any]  # those that the user gave
@@ -116,6 +121,7 @@ class PymcFit:
         passed: dict[str, Any],
         rng: np.random.Generator,
     ) -> Self:
+        """Sample the model, with the options from `settle` and those that the user passed."""
         setup = set_up(areas, choices)
         count = settled["chains"] * settled["draws"]
         remedy = phrase("Lower {draws=}, or use {cb.bootstrap}.")
@@ -124,11 +130,11 @@ class PymcFit:
 
         trace = run(build(setup, theta=False), settled, rng)
         parameters = flat_draws(setup, trace["posterior"])
-        given = conditionals(setup, parameters, rng)
+        derived = conditionals(setup, parameters, rng)
         parameters["beta"] = parameters["beta"][:, : len(areas.coef)]
         shown = replace(setup.areas, X=areas.X, coef=areas.coef)
         stats = _storable(trace["sample_stats"]) if "sample_stats" in trace else None
-        return cls(shown, setup, parameters, given, stats, settled, passed)
+        return cls(shown, setup, parameters, derived, stats, settled, passed)
 
     def estimates(self) -> Estimates:
         """All but theta, which is the mean of its draws."""
@@ -141,13 +147,14 @@ class PymcFit:
             islands = np.flatnonzero(setup.graph.islands[setup.area_of])
             notes = dict.fromkeys(islands.tolist(), "no neighbours")
         beta = self.parameters["beta"].mean(axis=0)
-        return Estimates(_by_area(setup, self.given), beta, scalars, self._record(), notes)
+        return Estimates(_by_area(setup, self.derived), beta, scalars, self._record(), notes)
 
     def _record(self) -> Record:
         setup = self.setup
         noisy = None
         if calibration := setup.effects.calibration:
             noisy = ", ".join(setup.areas.coef[column] for column in calibration.noisy)
+        options = {k: v for k, v in self.passed.items() if isinstance(v, str | int | float)}
         record = Record(
             model_spec=setup.spec,
             method="hierarchical",
@@ -162,21 +169,19 @@ class PymcFit:
             priors=", ".join(setup.priors),
             chains=self.settled["chains"],
             sampler=self.settled["nuts_sampler"],
-            sampler_options={
-                k: v for k, v in self.passed.items() if isinstance(v, str | int | float)
-            },
+            sampler_options=options,
         )
         return merged(record, setup.graph.record) if setup.graph else record
 
     def draws(self, request: Request) -> Draws:
         setup = self.setup
         areas = setup.areas
-        by_row = {"theta": _widened(self.given, setup.variances.slope).T}
-        count = by_row["theta"].shape[1]
+        theta = _widened(self.derived, setup.variances.slope).T
         if setup.pilot and setup.pilot.added:
-            by_row["theta"] += setup.pilot.unforeseen(count, request.random.parent)
+            theta += setup.pilot.unforeseen(theta.shape[1], request.random.parent)
+        by_row = {"theta": theta}
         if "sigma2" in self.parameters:
-            by_row["sigma2"] = np.empty((len(areas), count))
+            by_row["sigma2"] = np.empty(theta.shape)
             by_row["sigma2"][areas.sampled] = self.parameters["sigma2"].T
         kept = {name: values for name, values in self.parameters.items() if name not in _LATENT}
         df = tail_df(areas, setup.variances.df) if areas.scale.name == "log" else None
@@ -186,13 +191,14 @@ class PymcFit:
         count = self.settled["chains"]
         spread = self.setup.effects.spread
         groups = {} if self.sample_stats is None else {"sample_stats": self.sample_stats}
-        groups |= predictive_groups(self.setup, self.given, count)
-        aloud = self.settled.get("compute_convergence_checks", True)
-        convergence = partial(check_convergence, sample_stats=self.sample_stats, aloud=aloud)
+        groups |= _predictive_groups(self.setup, self.derived, count)
+        warns = self.settled.get("compute_convergence_checks", True)
+        convergence = partial(check_convergence, sample_stats=self.sample_stats, warns=warns)
         return Chains(count, {"gamma": spread.names} if spread else {}, groups, convergence)
 
 
 def describe(record: Record) -> Description:
+    """The model's part of the method note."""
     spec = record.spec
     family = "Rao–Yu model" if spec.temporal else "Fay–Herriot model"
     if spec.likelihood != "normal":

@@ -15,6 +15,9 @@ from cbp_bayes.models.temporal.model import Predictor
 from cbp_bayes.models.temporal.overlap import warn_of_overlap
 from cbp_bayes.models.variances import Variances
 
+#: An unforeseen level is a t variable with at least the degrees of freedom that give it a variance.
+_LEAST_DF = 3
+
 
 @dataclass(frozen=True)
 class Pilot:
@@ -33,7 +36,8 @@ class Pilot:
             if own_beta:
                 result = f"the estimates are smoothed too flat. Add a term for each {panel.name}."
             else:
-                design, fit = levelled, fit_likelihood(levelled.problem)
+                design = levelled
+                fit = fit_likelihood(design.problem)
             cause = "the areas rise and fall together in a way that the formula does not allow for"
             warn(f"{cause}, so {result}", "coverage" if own_beta else "model")
         warn_of_overlap(design, Predictor(design, fit).residual[:, 0])
@@ -52,6 +56,7 @@ class Pilot:
 
     def unforeseen(self, count: int, rng: np.random.Generator) -> Array:
         """Draws by row of the level that all areas share in a period with no estimates."""
-        root, df = self.design.unforeseen, max(self.added, 3)
+        root = self.design.unforeseen
+        df = max(self.added, _LEAST_DF)
         levels = root @ rng.standard_normal((root.shape[1], count))
         return (levels / np.sqrt(rng.chisquare(df, count) / df))[self.design.panel.period_index]

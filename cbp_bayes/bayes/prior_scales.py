@@ -9,17 +9,30 @@ from cbp_bayes.core.arrays import Array, inverse_root, triangular_factor
 from cbp_bayes.core.temporal.grid import Parameters
 from cbp_bayes.data.areas import AreaData
 from cbp_bayes.models.fay_herriot.model import pose
+from cbp_bayes.models.variances.base import very_precise
+
+#: The prior sd of the mean level, and the scale of tau's prior, as multiples of the sd of y. Both
+#: are wider than any value that the data could support, so the priors are weak.
+_LEVEL_SD = 5
+_TAU_SCALE = 2.5
+#: The prior sd of the mean level for counts, as a multiple of the sd on the link's scale. It is
+#: narrower, as a very wide prior there would favour extreme rates.
+_LINK_LEVEL_SD = 2.5
+#: A smaller share of an axis's precision is only rounding.
+_LEAST_SHARE = 1e-10
+#: A panel's variances are raised by the guess of tau^2 over this, so that neither is 0.
+_RIDGE_DIVISOR = 1000
 
 
 @dataclass(frozen=True)
-class Pins:
-    """How areas with next to no sampling error pin the regression as tau nears 0.
+class PreciseAreas:
+    """How areas with next to no sampling error fix the regression as tau nears 0.
 
     Each array has one entry for each of beta's axes, and holds at the guess of tau.
     """
 
     share: Array  # of the axis's precision that comes from those areas
-    pull: Array  # their score
+    score: Array  # of their likelihood, along the axis
     variance: float  # the least of theirs
 
 
@@ -33,10 +46,11 @@ class Scales:
     tau_guess: float
     tau_scale: float  # of the half Student-t prior
     scatter: float  # the size model's scale for tau^2
-    pins: Pins | None = None
+    precise: PreciseAreas | None = None
 
 
 def _scatter(y: Array, basis: Array, variance: Array) -> float:
+    """The variance about least squares, plus the median sampling variance."""
     residual = y - basis @ np.linalg.lstsq(basis, y)[0]
     return float(residual @ residual / (len(y) - basis.shape[1]) + np.median(variance))
 
@@ -44,16 +58,18 @@ def _scatter(y: Array, basis: Array, variance: Array) -> float:
 def normal_scales(areas: AreaData, variance: Array) -> Scales:
     """For estimates with normal errors."""
     problem = pose(areas, variance)
-    fits, design = problem.fit("eblup-adjusted"), problem.pooled.design
+    fits = problem.fit("eblup-adjusted")
+    design = problem.pooled.design
     total = design.variance + fits.tau2[0]
     root = inverse_root((design.basis.T / total) @ design.basis)
-    scale = float(np.sqrt(problem.ceiling("cbp") / 100 + np.median(design.variance)))
+    # The CBP's ceiling for tau^2 is 100 times the variance of y.
+    sd = float(np.sqrt(problem.ceiling("cbp") / 100 + np.median(design.variance)))
     return Scales(
         beta_centre=fits.beta[:, 0],
         beta_axes=design.to_beta @ root.T,
-        beta_sd=5 * scale * float(np.sqrt(np.sum(1 / total))),
+        beta_sd=_LEVEL_SD * sd * float(np.sqrt(np.sum(1 / total))),
         tau_guess=float(np.sqrt(fits.tau2[0])),
-        tau_scale=2.5 * scale,
+        tau_scale=_TAU_SCALE * sd,
         scatter=_scatter(areas.y[areas.sampled], design.basis, design.variance),
     )
 
@@ -67,35 +83,37 @@ def link_scales(areas: AreaData, tau2: float) -> Scales:
     w = 1 / (variance + tau2)
     axes = np.linalg.inv(triangular_factor(X * np.sqrt(w)[:, None]))
     centre = axes @ ((X @ axes).T @ (w * y))
-    scale = np.sqrt(np.cov(X @ centre, aweights=w, ddof=0) + tau2 + 1)
+    sd = np.sqrt(np.cov(X @ centre, aweights=w, ddof=0) + tau2 + 1)
+    beta_sd = float(_LINK_LEVEL_SD * sd * np.sqrt(w.sum()))
     scatter = min(_scatter(y, X @ axes, variance), tau2 + 1)
-    sd = float(2.5 * scale * np.sqrt(w.sum()))
-    return Scales(centre, axes, sd, tau2**0.5, scatter**0.5, scatter)
+    return Scales(centre, axes, beta_sd, tau2**0.5, scatter**0.5, scatter)
 
 
-def with_pins(scales: Scales, areas: AreaData, variance: Array) -> Scales:
-    """Turn beta's axes so that the sharpest areas act on each one apart."""
-    sharp = areas.exact | (variance < np.nanmedian(variance) / 100)
-    if not sharp.any():
+def with_precise_areas(scales: Scales, areas: AreaData, variance: Array) -> Scales:
+    """Rotate beta's axes so that the very precise areas, if any, act on each one apart."""
+    rows = areas.exact | very_precise(variance)
+    if not rows.any():
         return scales
-    sd = np.sqrt(variance[sharp] + scales.tau_guess**2)
-    Q = areas.X[sharp] @ scales.beta_axes / sd[:, None]
-    share, turn = np.linalg.eigh(Q.T @ Q)
-    pull = ((areas.y - areas.X @ scales.beta_centre)[sharp] / sd) @ Q @ turn
-    used = share > 1e-10
-    pins = Pins(np.minimum(share, 1) * used, pull * used, float(variance[sharp].min()))
-    return replace(scales, beta_axes=scales.beta_axes @ turn, pins=pins)
+    sd = np.sqrt(variance[rows] + scales.tau_guess**2)
+    Q = areas.X[rows] @ scales.beta_axes / sd[:, None]
+    share, rotation = np.linalg.eigh(Q.T @ Q)
+    score = ((areas.y - areas.X @ scales.beta_centre)[rows] / sd) @ Q @ rotation
+    unaffected = share <= _LEAST_SHARE
+    share[unaffected] = score[unaffected] = 0
+    precise = PreciseAreas(np.minimum(share, 1), score, float(variance[rows].min()))
+    return replace(scales, beta_axes=scales.beta_axes @ rotation, precise=precise)
 
 
 def over_time(
-    scales: Scales, areas: AreaData, variance: Array, series: Series, at: Parameters
+    scales: Scales, areas: AreaData, variance: Array, series: Series, pilot: Parameters
 ) -> Scales:
     """Refit beta, since a panel tells changes far more closely than levels."""
     y, X, variance = (values[areas.sampled] for values in (areas.y, areas.X, variance))
-    ones, least = np.ones(len(series.first)), scales.tau_guess**2 / 1000
-    parts = (at.lasting + least) * ones, (at.moving + least) * ones, at.rho
+    ridge = np.full(len(series.first), scales.tau_guess**2 / _RIDGE_DIVISOR)
+    se = np.sqrt(variance)
+    covariance = series.covariance(se, pilot.lasting + ridge, pilot.moving + ridge, pilot.rho)
     columns = series.grid(np.column_stack([X @ scales.beta_axes, y - X @ scales.beta_centre]))
-    whitened = inverse_root(series.covariance(np.sqrt(variance), *parts)) @ columns
+    whitened = inverse_root(covariance) @ columns
     factor = triangular_factor(whitened.reshape(-1, columns.shape[2]))
     axes = scales.beta_axes @ np.linalg.inv(factor[:-1, :-1])
     return replace(scales, beta_centre=scales.beta_centre + axes @ factor[:-1, -1], beta_axes=axes)

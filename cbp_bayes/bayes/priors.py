@@ -10,17 +10,33 @@ import pytensor.tensor as pt
 from cbp_bayes.bayes.distributions import from_user, guided_normal, observed_variances, unit_gamma
 from cbp_bayes.bayes.setup import Setup, VarianceData
 from cbp_bayes.core.arrays import Mask
-from cbp_bayes.core.fay_herriot import size_posterior
+from cbp_bayes.core.fay_herriot.size_posterior import FALL, POWER_MEAN, POWER_SD, RISE, SLOPE_SD
+
+#: The degrees of freedom of tau's half Student-t prior: the fewest that give it a variance.
+_TAU_DF = 3
+#: The prior sd of a slope of log tau. One sd of its covariate then seldom changes tau threefold.
+_GAMMA_SD = 0.5
+#: The shape and rate of the gamma prior of nu - 2. Its mean is 20, so that both heavy and nearly
+#: normal tails are plausible. The effects have a variance, since nu is above 2.
+_NU_PRIOR = 2, 0.1
+#: The mean and sd of log(variance_shape - 1), a wide prior about 10 degrees of freedom. The
+#: sampling variances have a mean, since the shape is above 1.
+_LOG_SHAPE_PRIOR = np.log(4), 1.5
+#: The prior sd of log(variance_scale), about its moment estimate. It allows a factor of 50.
+_LOG_SCALE_SD = 2
+#: A variance with more degrees of freedom is as good as known, and a gamma needs a finite shape.
+_MOST_DF = 1e8
 
 
 def rows_dim(setup: Setup, name: str, rows: Mask) -> str:
     """The dimension of some of the rows, which are areas, or a panel's cells by their place."""
-    model, unit = pm.modelcontext(None), "cell" if setup.series else "area"
-    name = unit if rows.all() else f"{name}_{unit}"
-    if name not in model.coords:
+    model = pm.modelcontext(None)
+    unit = "cell" if setup.series else "area"
+    dim = unit if rows.all() else f"{name}_{unit}"
+    if dim not in model.coords:
         labels = np.flatnonzero(rows) if setup.series else setup.areas.area[rows]
-        model.add_coord(name, labels.tolist())
-    return name
+        model.add_coord(dim, labels.tolist())
+    return dim
 
 
 def _parameter(setup: Setup, name: str, default: Any, dims: str | None = None) -> Any:
@@ -38,98 +54,111 @@ def _number(name: str, value: Any) -> Any:
 def _tau(setup: Setup, raw: str) -> Any:
     scales = setup.scales
     if setup.effects.sizes:
-        rise, fall = size_posterior.RISE, size_posterior.FALL
-        share = pm.Beta(raw, (rise + 1) / 2, (fall - rise - 1) / 2)
+        # Under the size model's prior, tau^2 / (tau^2 + scatter) has this beta distribution.
+        share = pm.Beta(raw, (RISE + 1) / 2, (FALL - RISE - 1) / 2)
         return pt.sqrt(_number("tau_scatter", scales.scatter) * share / (1 - share))
     # Folding a symmetric variable leaves no funnel at tau = 0.
-    folded = pm.StudentT(raw, nu=3, sigma=_number("tau_width", scales.tau_scale / scales.tau_guess))
-    return _number("tau_guess", scales.tau_guess) * pt.abs(folded)
+    width = _number("tau_width", scales.tau_scale / scales.tau_guess)
+    symmetric = pm.StudentT(raw, nu=_TAU_DF, sigma=width)
+    return _number("tau_guess", scales.tau_guess) * pt.abs(symmetric)
 
 
 def _beta(setup: Setup, tau: Any, raw: str) -> Any:
-    scales, sd = setup.scales, _number("beta_width", setup.scales.beta_sd)
-    if pins := scales.pins:
-        # Without this, beta and tau would form a funnel.
-        least = _number("pin_variance", pins.variance)
-        gain = _number("pin_total", scales.tau_guess**2 + pins.variance) / (tau() ** 2 + least) - 1
-        precision = 1 + _number("pin_share", pins.share) * gain
-        centre = _number("pin_pull", pins.pull) * gain / precision
-        steps = guided_normal(raw, sd, centre, precision**-0.5, "coef")
+    scales = setup.scales
+    sd = _number("beta_width", scales.beta_sd)
+    if precise := scales.precise:
+        # These areas gain weight as tau falls. Unguided, beta and tau would form a funnel.
+        least = _number("pin_variance", precise.variance)
+        at_guess = _number("pin_total", scales.tau_guess**2 + precise.variance)
+        gain = at_guess / (tau() ** 2 + least) - 1
+        precision = 1 + _number("pin_share", precise.share) * gain
+        centre = _number("pin_pull", precise.score) * gain / precision
+        along_axes = guided_normal(raw, sd, centre, precision**-0.5, "coef")
     else:
-        steps = pm.Normal(raw, 0, sd, dims="coef")
+        along_axes = pm.Normal(raw, 0, sd, dims="coef")
     centre = pm.Data("beta_centre", scales.beta_centre, dims="coef")
-    return centre + pt.dot(_number("beta_axes", scales.beta_axes), steps)
+    return centre + pt.dot(_number("beta_axes", scales.beta_axes), along_axes)
 
 
 def parameters(setup: Setup) -> dict[str, Any]:
     """The variables of the regression and the effects, by name."""
-    make, effects = partial(_parameter, setup), setup.effects
-    tau = cache(lambda: make("tau", partial(_tau, setup)))
-    found = {"beta": make("beta", partial(_beta, setup, tau), "coef"), "tau": tau()}
-    if spread := effects.spread:
+    variables = {}
+
+    def add(name: str, default: Any, dims: str | None = None) -> Any:
+        variables[name] = _parameter(setup, name, default, dims)
+        return variables[name]
+
+    # tau is made before beta if beta's guide needs it, and otherwise after.
+    tau_once = cache(lambda: add("tau", partial(_tau, setup)))
+    add("beta", partial(_beta, setup, tau_once), "coef")
+    tau = tau_once()
+    uniform = partial(pm.Uniform, lower=0, upper=1)
+    if spread := setup.effects.spread:
         dim = "gamma_coef"
         pm.modelcontext(None).add_coord(dim, list(spread.names))
-        found["gamma"] = make(
-            "gamma", lambda raw: pm.Normal(raw, 0, 0.5, dims=dim) / spread.sd, dim
-        )
-    slope_sd = size_posterior.SLOPE_SD * bool(effects.sizes and effects.sizes.trend.any())
-    defaults = {
-        "nu": lambda raw: 2 + pm.Gamma(raw, 2, 0.1),
-        "size_power": lambda raw: (
-            size_posterior.POWER_MEAN + size_posterior.POWER_SD * pm.Normal(raw)
-        ),
-        "size_slope": lambda raw: slope_sd * tau() * pm.Normal(raw),
-        "spatial_share": lambda raw: pm.Uniform(raw, 0, 1),
-        "lasting_share": lambda raw: pm.Uniform(raw, 0, 1),
-        "rho_time": lambda raw: pm.Uniform(raw, setup.series and setup.series.least_rho, 1),
-    }
-    found |= {name: make(name, defaults[name]) for name in setup.parameters if name in defaults}
+        add("gamma", lambda raw: pm.Normal(raw, 0, _GAMMA_SD, dims=dim) / spread.sd, dim)
     if setup.spec.heavy_tails:
-        mixing = unit_gamma("precision_raw", found["nu"] / 2, "area") / (found["nu"] / 2)
-        found["precision"] = pm.Deterministic("precision", mixing, dims="area")
+        nu = add("nu", lambda raw: 2 + pm.Gamma(raw, *_NU_PRIOR))
+    if sizes := setup.effects.sizes:
+        slope_sd = SLOPE_SD if sizes.trend.any() else 0.0
+        add("size_power", lambda raw: POWER_MEAN + POWER_SD * pm.Normal(raw))
+        add("size_slope", lambda raw: slope_sd * tau * pm.Normal(raw))
+    if setup.icar:
+        add("spatial_share", uniform)
     if setup.series:
-        share, rho = found["lasting_share"], found["rho_time"]
-        pm.Deterministic("tau_area", tau() * pt.sqrt(share))
-        pm.Deterministic("tau_time", tau() * pt.sqrt((1 - share) * (1 - rho**2)))
-    return found
+        share = add("lasting_share", uniform)
+        rho = add("rho_time", partial(uniform, lower=setup.series.least_rho))
+        pm.Deterministic("tau_area", tau * pt.sqrt(share))
+        pm.Deterministic("tau_time", tau * pt.sqrt((1 - share) * (1 - rho**2)))
+    if setup.spec.heavy_tails:
+        # A Student-t effect is a normal one whose precision has a gamma distribution.
+        precision = unit_gamma("precision_raw", nu / 2, "area") / (nu / 2)
+        variables["precision"] = pm.Deterministic("precision", precision, dims="area")
+    return variables
 
 
 def _joint(setup: Setup, data: VarianceData, noisy: Mask) -> Any:
     """Each area's own estimate is data about its variance."""
-    shape = _parameter(setup, "variance_shape", lambda raw: 1 + pm.LogNormal(raw, np.log(4), 1.5))
+    shape = _parameter(
+        setup, "variance_shape", lambda raw: 1 + pm.LogNormal(raw, *_LOG_SHAPE_PRIOR)
+    )
     scale = _parameter(
         setup,
         "variance_scale",
-        lambda raw: _number("variance_guess", data.scale) * pm.LogNormal(raw, 0, 2),
+        lambda raw: _number("variance_guess", data.scale) * pm.LogNormal(raw, 0, _LOG_SCALE_SD),
     )
-    own, is_measured = np.flatnonzero(data.df), noisy.copy()
-    is_measured[noisy] = data.df > 0
-    rate, dim = shape * scale / data.size, rows_dim(setup, "noisy", noisy)
+    rate = shape * scale / data.size
+    dim = rows_dim(setup, "noisy", noisy)
     estimate = pm.Data("variance_data", data.estimate, dims=dim)
-    measured = rows_dim(setup, "measured", is_measured)
-    observed = pm.Data("se2_data", data.estimate[own], dims=measured)
-    observed_variances("se2", data.df[own] / 2, shape, rate[own], observed=observed, dims=measured)
+
+    measured = np.flatnonzero(data.df)
+    is_measured = noisy.copy()
+    is_measured[noisy] = data.df > 0
+    dims = rows_dim(setup, "measured", is_measured)
+    se2 = pm.Data("se2_data", data.estimate[measured], dims=dims)
+    observed_variances("se2", data.df[measured] / 2, shape, rate[measured], observed=se2, dims=dims)
     return (rate + data.df * estimate / 2) / unit_gamma("sigma2_raw", shape + data.df / 2, dim)
 
 
 def _smoothed(setup: Setup, noisy: Mask) -> Any:
     """Scaled inverse chi-squares about the smoothed variances: one for all areas, or one each."""
-    variances, dim = setup.variances, rows_dim(setup, "noisy", noisy)
-    df = np.minimum(variances.df, 1e8)
-    own = dim if np.ndim(df) else None
-    half = pm.Data("variance_df", df[noisy] if own else df, dims=own) / 2
-    smooth = pm.Data("variance_data", variances.value[noisy], dims=dim)
-    return smooth * half / unit_gamma("sigma2_raw", half, own)
+    dim = rows_dim(setup, "noisy", noisy)
+    df = np.minimum(setup.variances.df, _MOST_DF)
+    df_dim = dim if np.ndim(df) else None
+    half_df = pm.Data("variance_df", df[noisy] if df_dim else df, dims=df_dim) / 2
+    smooth = pm.Data("variance_data", setup.variances.value[noisy], dims=dim)
+    return smooth * half_df / unit_gamma("sigma2_raw", half_df, df_dim)
 
 
 def sampling_variances(setup: Setup, dim: str) -> Any:
-    """Of the sampled rows."""
-    areas, known = setup.areas, setup.variances.value[setup.areas.sampled]
+    """The variances of the sampled rows: constants, or the variable `sigma2`."""
+    areas = setup.areas
+    known = pt.as_tensor(setup.variances.value[areas.sampled])
     if setup.variances.sampler is None:
-        return pt.as_tensor(known)
-    noisy, data = areas.sampled & ~areas.exact, setup.variance_data
+        return known
+    noisy = areas.sampled & ~areas.exact
+    data = setup.variance_data
     sigma2 = _joint(setup, data, noisy) if data else _smoothed(setup, noisy)
     if areas.exact.any():
-        rows = np.flatnonzero(noisy[areas.sampled])
-        sigma2 = pt.set_subtensor(pt.as_tensor(known)[rows], sigma2)
+        sigma2 = pt.set_subtensor(known[np.flatnonzero(noisy[areas.sampled])], sigma2)
     return pm.Deterministic("sigma2", sigma2, dims=dim)

@@ -17,12 +17,21 @@ import numpy as np
 import xarray as xr
 
 from cbp_bayes.errors import InputError, check_choice, warn
-from cbp_bayes.messages import suggestion
+from cbp_bayes.messages import arg, joined, phrase, suggestion
 from cbp_bayes.options.fitting import MODEL, SAMPLER
 from cbp_bayes.record import Record
 from cbp_bayes.results.container import import_arviz, unpack
 
+#: PyMC's own default is 0.8. The smaller steps of a higher rate make divergences rarer.
+_TARGET_ACCEPT = 0.9
+#: The usual limits for the rank-normalised R-hat and the bulk effective sample size.
+_MOST_RHAT = 1.01
+_LEAST_ESS = 400
+#: ArviZ computes neither from fewer draws in a chain.
+_LEAST_DRAWS = 4
+
 _SAMPLERS = ("pymc", "nutpie", "numpyro", "blackjax")
+#: The options of `pm.sample` that every sampler uses.
 _FOR_ANY = (
     "draws", "tune", "chains", "cores", "target_accept", "random_seed", "nuts_sampler", "nuts",
     "nuts_sampler_kwargs", "progressbar", "progressbar_theme", "quiet", "blas_cores", "backend",
@@ -45,7 +54,7 @@ _FIXED: dict[str, tuple[Any, ...]] = {
 }
 
 
-def _old_pymc() -> bool:
+def _is_pymc_5() -> bool:
     return version("pymc").startswith("5.")
 
 
@@ -55,19 +64,37 @@ def _refuse_unused(options: dict[str, Any]) -> None:
         if name in _FIXED:
             if not any(type(value) is type(same) and value == same for same in _FIXED[name]):
                 raise InputError(
-                    f"{name}= cannot change what cb.sample keeps or how it steps. For that, pass "
-                    "the model from cb.pymc_model to pm.sample."
+                    phrase(
+                        "{name}= cannot change what {cb.sample} keeps or how it steps. For that, "
+                        "pass the model from cb.pymc_model to pm.sample.",
+                        name=name,
+                    )
                 )
-        elif name not in (*_FOR_ANY, *_FOR_PYMC) or (name == "backend" and _old_pymc()):
+        elif name not in (*_FOR_ANY, *_FOR_PYMC) or (name == "backend" and _is_pymc_5()):
             hint = suggestion(name, {*_FOR_ANY, *_FOR_PYMC, *declared} - {name})
-            raise InputError(
-                f"{name}= is not an option of cb.sample."
-                + (hint or " Use cb.bootstrap or cb.pymc_model.")
-            )
+            remedy = hint or phrase(" Use {cb.bootstrap} or cb.pymc_model.")
+            raise InputError(arg(name) + phrase(" is not an option of {cb.sample}.") + remedy)
         elif name in declared and value is not None:
             declared[name].refuse_bad(name, value)
     if "n_init" in options and "advi" not in str(options.get("init")):
         raise InputError('n_init= counts the steps of ADVI, so it needs init="advi".')
+
+
+def _choose_sampler(given: dict[str, Any], pymc_only: list[str]) -> str:
+    """The sampler that was named, or else nutpie if it is installed and can use the options."""
+    backend = given.get("backend", "numba")
+    nutpie_fits = find_spec("nutpie") and not pymc_only and backend in ("numba", "jax")
+    sampler = given.get("nuts_sampler", "nutpie" if nutpie_fits else "pymc")
+    check_choice("nuts_sampler", sampler, _SAMPLERS)
+    if sampler == "pymc":
+        return sampler
+    if not find_spec(sampler):
+        raise InputError(f'nuts_sampler="{sampler}" is not installed. Run pip install {sampler}.')
+    takes_initvals = sampler != "nutpie" or not _is_pymc_5()
+    unused = [name for name in pymc_only if not (name == "initvals" and takes_initvals)]
+    if unused:
+        raise InputError(f'{unused[0]}= is not used by {sampler}. It needs nuts_sampler="pymc".')
+    return sampler
 
 
 def settle(options: dict[str, Any]) -> dict[str, Any]:
@@ -76,30 +103,27 @@ def settle(options: dict[str, Any]) -> dict[str, Any]:
     given = {k: v for k, v in options.items() if k not in _FIXED and v is not None}
     nuts = {**given.pop("nuts_sampler_kwargs", {}), **given.pop("nuts", {})}
     if "target_accept" in given and "target_accept" in nuts:
-        raise InputError("target_accept= is given twice, once inside nuts=. Keep one.")
-    accept = nuts.pop("target_accept", given.get("target_accept", 0.9))
-    own = [name for name in given if name in _FOR_PYMC]
-    own += ["compile_kwargs"] * ("compile_kwargs" in given and _old_pymc())
-    if "nuts" in options and _old_pymc() and nuts and "nuts_sampler" not in given:
-        own.append("nuts")
-    fast = find_spec("nutpie") and not own and given.get("backend", "numba") in ("numba", "jax")
-    sampler = given.get("nuts_sampler", "nutpie" if fast else "pymc")
-    check_choice("nuts_sampler", sampler, _SAMPLERS)
-    if sampler != "pymc" and not find_spec(sampler):
-        raise InputError(f'nuts_sampler="{sampler}" is not installed. Run pip install {sampler}.')
-    own = [name for name in own if name != "initvals" or (sampler == "nutpie" and _old_pymc())]
-    if own and sampler != "pymc":
-        raise InputError(f'{own[0]}= is not used by {sampler}. It needs nuts_sampler="pymc".')
+        raise InputError(phrase("{target_accept=} is given twice, once inside nuts=. Keep one."))
+    accept = nuts.pop("target_accept", given.get("target_accept", _TARGET_ACCEPT))
+    pymc_only = [name for name in given if name in _FOR_PYMC]
+    if _is_pymc_5():
+        if "compile_kwargs" in given:
+            pymc_only.append("compile_kwargs")
+        if "nuts" in options and nuts and "nuts_sampler" not in given:
+            pymc_only.append("nuts")
+    sampler = _choose_sampler(given, pymc_only)
 
     settled: dict[str, Any] = {"draws": 1000, "chains": 4}
     settled["progressbar"] = bool(sys.stderr and sys.stderr.isatty())
-    if parent_process() is not None:  # a worker, which should start no more, and may be unable to
+    if parent_process() is not None:
+        # A worker should start no further processes, and may be unable to.
         settled["cores"] = 1
     settled |= given | {"nuts_sampler": sampler, "target_accept": accept}
-    if sampler == "nutpie" and _old_pymc() and "cores" in settled:
+    if sampler == "nutpie" and _is_pymc_5() and "cores" in settled:
         nuts.setdefault("cores", settled["cores"])
     if nuts:
-        settled["nuts_sampler_kwargs" if sampler != "pymc" and _old_pymc() else "nuts"] = nuts
+        key = "nuts_sampler_kwargs" if sampler != "pymc" and _is_pymc_5() else "nuts"
+        settled[key] = nuts
     return settled
 
 
@@ -107,7 +131,8 @@ class _Interrupted(BaseException):
     """Carries Ctrl-C past the samplers, which catch KeyboardInterrupt and go on."""
 
 
-def _unstoppable(function: Callable[..., Any], seen: list[bool]) -> Callable[..., Any]:
+def _passing_interrupts(function: Callable[..., Any], interrupts: list[bool]) -> Callable[..., Any]:
+    """The function, made to note a KeyboardInterrupt and to raise `_Interrupted` for it."""
     process = os.getpid()
 
     def wrapped(*arguments: Any, **named: Any) -> Any:
@@ -116,7 +141,7 @@ def _unstoppable(function: Callable[..., Any], seen: list[bool]) -> Callable[...
         except KeyboardInterrupt:
             if os.getpid() != process:  # a forked chain, which ends quietly on its own
                 raise
-            seen.append(True)
+            interrupts.append(True)
             raise _Interrupted from None
 
     return wrapped
@@ -125,21 +150,23 @@ def _unstoppable(function: Callable[..., Any], seen: list[bool]) -> Callable[...
 @contextmanager
 def _interruptible(options: dict[str, Any]) -> Iterator[dict[str, Any]]:
     """Raise KeyboardInterrupt at once if a signal or the user's callback does."""
-    previous, seen = signal.getsignal(signal.SIGINT), list[bool]()
-    in_charge = threading.current_thread() is threading.main_thread()
+    interrupts: list[bool] = []
+    previous: Any = signal.getsignal(signal.SIGINT)
+    # Only the main thread may set a handler.
+    handles_signal = callable(previous) and threading.current_thread() is threading.main_thread()
     if "callback" in options:
-        options = options | {"callback": _unstoppable(options["callback"], seen)}
+        options = options | {"callback": _passing_interrupts(options["callback"], interrupts)}
     try:
-        if in_charge and callable(previous):
-            signal.signal(signal.SIGINT, _unstoppable(previous, seen))
+        if handles_signal:
+            signal.signal(signal.SIGINT, _passing_interrupts(previous, interrupts))
         yield options
     except BaseException:
-        if not seen:
+        if not interrupts:
             raise
     finally:
-        if in_charge and callable(previous):
+        if handles_signal:
             signal.signal(signal.SIGINT, previous)
-    if seen:
+    if interrupts:
         raise KeyboardInterrupt
 
 
@@ -167,32 +194,35 @@ def run(model: Any, options: dict[str, Any], rng: np.random.Generator) -> dict[s
     return groups
 
 
-_RHAT, _ESS = 1.01, 400
-
-
 def check_convergence(
-    posterior: xr.Dataset, sample_stats: xr.Dataset | None, aloud: bool = True
+    posterior: xr.Dataset, sample_stats: xr.Dataset | None, warns: bool = True
 ) -> Record:
     """The record of a run's convergence, with a warning if one is due."""
     az = import_arviz()
     columns = [v.transpose("chain", "draw", ...).to_numpy() for v in posterior.data_vars.values()]
     values = np.concatenate([v.reshape(*v.shape[:2], -1) for v in columns], axis=2)
-    moving = xr.Dataset(
-        {"x": (("chain", "draw", "x_dim"), values[..., np.ptp(values, (0, 1)) > 0])}
-    )
-    rhat, ess = np.nan, 0.0
-    if values.shape[1] >= 4 and moving.sizes["x_dim"]:
-        ess = float(az.ess(moving, method="bulk")["x"].min())
-        rhat = float(az.rhat(moving)["x"].max()) if len(values) > 1 else np.nan
-    has_count = sample_stats is not None and "diverging" in sample_stats
-    divergences = int(sample_stats["diverging"].sum()) if sample_stats and has_count else 0
+    values = values[..., np.ptp(values, (0, 1)) > 0]  # A constant has no R-hat.
+    chains, draws, width = values.shape
+    rhat = np.nan
+    ess = 0.0
+    if draws >= _LEAST_DRAWS and width:
+        varying = xr.Dataset({"x": (("chain", "draw", "x_dim"), values)})
+        ess = float(az.ess(varying, method="bulk")["x"].min())
+        if chains > 1:
+            rhat = float(az.rhat(varying)["x"].max())
+    divergences = 0
+    if sample_stats is not None and "diverging" in sample_stats:
+        divergences = int(sample_stats["diverging"].sum())
+
     problems = []
     if divergences:
-        problems.append(f"{divergences} draws diverged: set target_accept=0.99")
-    if rhat > _RHAT:
-        problems.append(f"R-hat reaches {rhat:.3f}, above {_RHAT}: raise tune= and draws=")
-    if not ess >= _ESS:
-        problems.append(f"the effective sample size falls to {ess:.0f}, below {_ESS}: raise draws=")
-    if problems and aloud:
-        warn(f"the sampler's results are in doubt. {'; '.join(problems)}.", "sampler")
+        problems.append(f"{divergences} draws diverged: set " + arg("target_accept", 0.99))
+    if rhat > _MOST_RHAT:
+        problem = f"R-hat reaches {rhat:.3f}, above {_MOST_RHAT}"
+        problems.append(problem + phrase(": raise {tune=} and {draws=}"))
+    if not ess >= _LEAST_ESS:
+        problem = f"the effective sample size falls to {ess:.0f}, below {_LEAST_ESS}"
+        problems.append(problem + phrase(": raise {draws=}"))
+    if problems and warns:
+        warn("the sampler's results are in doubt. " + joined("; ", problems) + ".", "sampler")
     return Record(divergences=divergences, max_rhat=rhat, min_ess=ess)

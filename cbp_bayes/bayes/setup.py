@@ -7,9 +7,15 @@ from typing import Any
 import numpy as np
 
 from cbp_bayes.bayes.count_likelihoods import Family
-from cbp_bayes.bayes.effects import Effects, Sizes, Spread
+from cbp_bayes.bayes.effects import Effects, SizeTerms, Spread
 from cbp_bayes.bayes.pilot import Pilot
-from cbp_bayes.bayes.prior_scales import Scales, link_scales, normal_scales, over_time, with_pins
+from cbp_bayes.bayes.prior_scales import (
+    Scales,
+    link_scales,
+    normal_scales,
+    over_time,
+    with_precise_areas,
+)
 from cbp_bayes.bayes.series import Series
 from cbp_bayes.core.arrays import Array
 from cbp_bayes.core.measurement_error.calibration import calibrate
@@ -18,11 +24,18 @@ from cbp_bayes.data.areas import AreaData
 from cbp_bayes.data.neighbours.graph import Graph, neighbour_graph
 from cbp_bayes.errors import InputError, check_choice, warn
 from cbp_bayes.messages import arg, phrase
+from cbp_bayes.models.estimates import all_rows
 from cbp_bayes.models.fay_herriot.size_model import size_is_predictor
 from cbp_bayes.models.protocol import spec_of
 from cbp_bayes.models.temporal.design import check_panel
-from cbp_bayes.models.variances import Variances, resolve, variance_prior, warn_if_detached
+from cbp_bayes.models.variances import Variances, resolve
+from cbp_bayes.models.variances.smoothing import variance_prior
+from cbp_bayes.models.variances.without_sizes import warn_if_detached
 from cbp_bayes.record import ModelSpec
+
+#: The joint model warns if the rank correlation of the errors with the residuals is this many
+#: standard errors from 0, which chance gives about once in a hundred times.
+_LINK_Z = 2.5
 
 
 @dataclass(frozen=True)
@@ -39,9 +52,8 @@ class Choices:
 
     def spec(self, areas: AreaData) -> ModelSpec:
         """The model that they ask for. Whether it has sizes by default is settled in `set_up`."""
-        spec = spec_of(areas, self.neighbours)
         return replace(
-            spec,
+            spec_of(areas, self.neighbours),
             noisy_covariates=areas.covariate_se is not None and bool(areas.covariate_se.any()),
             heavy_tails=self.effects == "student-t",
             likelihood=self.likelihood,
@@ -123,95 +135,106 @@ def _variance_data(areas: AreaData) -> VarianceData:
 def _warn_if_linked(areas: AreaData, data: VarianceData) -> None:
     """The joint model takes an estimate and its error to be independent."""
     link = resolve(areas, "auto").scalars.get("variance_link", 0.0)
-    if abs(link) * np.sqrt(np.count_nonzero(data.df) - 1) < 2.5:
-        return
-    message = (
-        f"the estimates and their standard errors move together (rank correlation {link:.2f}), as "
-        'with a skewed outcome. variances="shrink" then trusts the wrong areas, and its intervals '
-        "can cover far too little. Leave variances= out."
-    )
-    warn(message, "coverage")
+    if abs(link) * np.sqrt(np.count_nonzero(data.df) - 1) >= _LINK_Z:
+        message = phrase(
+            "the estimates and their standard errors move together (rank correlation {link:.2f}), "
+            'as with a skewed outcome. {variances="shrink"} then trusts the wrong areas, and its '
+            "intervals can cover far too little. Leave {variances=} out.",
+            link=link,
+        )
+        warn(message, "coverage")
 
 
-def _normal_form(
-    areas: AreaData, family: Family | None, variances: Variances | None
-) -> tuple[AreaData, Variances, Scales]:
+def _errors(areas: AreaData, choices: Choices) -> Family | Variances:
+    """The counts, or the variances of normal errors, smoothed where the bootstrap's would be."""
+    if choices.likelihood != "normal":
+        return Family.of(areas, choices.likelihood)
+    variances = resolve(areas, choices.variances)
+    return variances if variances.detached is None else replace(variances, value=variances.detached)
+
+
+def _normal_form(areas: AreaData, errors: Family | Variances) -> tuple[AreaData, Variances, Scales]:
     """Normal data with their variances and scales. For counts they are working data."""
-    if family is None:
-        assert variances is not None
-        return areas, variances, normal_scales(areas, variances.value)
-    y, variance, size = np.full((3, len(areas)), np.nan)
-    y[areas.sampled], variance[areas.sampled], tau2 = family.working(areas.X[areas.sampled])
-    size[areas.sampled] = family.size
-    extras = {name: values for name, values in areas.extras.items() if name != "adjusted"}
+    if isinstance(errors, Variances):
+        return areas, errors, normal_scales(areas, errors.value)
+    y, variance, tau2 = errors.working(areas.X[areas.sampled])
     areas = replace(
-        areas, y=y, variance=variance, effective_n=size, transform=family.link, extras=extras
+        areas,
+        y=all_rows(areas, y),
+        variance=all_rows(areas, variance),
+        effective_n=all_rows(areas, errors.size),
+        transform=errors.link,
+        extras={name: values for name, values in areas.extras.items() if name != "adjusted"},
     )
-    return areas, Variances("known", variance), link_scales(areas, tau2)
-
-
-def _resolved(areas: AreaData, choice: str) -> Variances:
-    found = resolve(areas, choice)
-    return found if found.detached is None else replace(found, value=found.detached)
+    return areas, Variances("known", areas.variance), link_scales(areas, tau2)
 
 
 def _is_sized(areas: AreaData, choices: Choices, variances: Variances) -> bool:
+    """Whether the effects depend on sample size: as the user says, or else by default."""
     if choices.sized is not None:
         return bool(choices.sized)
-    if areas.selection is not None and choices.spread is None:
-        return True  # selection leaves tau too small, which this model's prior allows for
+    if choices.spread is not None:
+        return False
+    if areas.selection is not None:
+        return True  # Selection leaves tau too small, which this model's prior allows for.
     sizes = (areas.n, areas.effective_n, areas.counts, variances.detached)
-    is_default = choices.variances in ("auto", "pool") and choices.spread is None
-    return is_default and any(values is not None for values in sizes)
+    return choices.variances in ("auto", "pool") and any(values is not None for values in sizes)
 
 
-def set_up(areas: AreaData, choices: Choices) -> Setup:
-    """Check the options of `pymc_model` and `sample`."""
-    _check(areas, choices)
-    se, panel, given = areas.covariate_se, areas.panel, areas
-    calibration = calibrate(areas.X, se) if se is not None and se.any() else None
-    areas = replace(areas, X=calibration.X) if calibration else areas
-    family = None if choices.likelihood == "normal" else Family.of(areas, choices.likelihood)
-    resolved = None if family else _resolved(given, choices.variances)
-    areas, variances, scales = _normal_form(areas, family, resolved)
-    data = _variance_data(areas) if variances.label == "shrink" else None
-    if data:
-        _warn_if_linked(given, data)
-    else:
-        warn_if_detached(variances)
+def set_up(given: AreaData, choices: Choices) -> Setup:
+    """Check the options of `pymc_model` and `sample`, and make the rough fits."""
+    _check(given, choices)
+    spec = choices.spec(given)
+    areas = given
+    calibration = None
+    if given.covariate_se is not None and spec.noisy_covariates:
+        calibration = calibrate(given.X, given.covariate_se)
+        areas = replace(given, X=calibration.X)
+    errors = _errors(given, choices)
+    family = errors if isinstance(errors, Family) else None
+    areas, variances, scales = _normal_form(areas, errors)
+    variance_data = None
+    if variances.label == "shrink":
+        variance_data = _variance_data(areas)
+        _warn_if_linked(given, variance_data)
+    warn_if_detached(variances)
 
-    series, pilot, graph = None, None, None
+    panel = areas.panel
+    series = pilot = graph = None
     if choices.neighbours is not None:
-        graph = neighbour_graph(choices.neighbours, areas.area if panel is None else panel.codes)
+        graph = neighbour_graph(choices.neighbours, panel.codes if panel else areas.area)
+    priors = dict(choices.priors or {})
     if panel:
         series = Series(panel, areas.sampled)
-        pilot = Pilot.of(areas, panel, variances, "beta" in (choices.priors or ()))
+        pilot = Pilot.of(areas, panel, variances, "beta" in priors)
         if pilot.added:
-            areas, variances, scales = _normal_form(pilot.with_levels(areas), family, resolved)
+            areas, variances, scales = _normal_form(pilot.with_levels(areas), errors)
         scales = over_time(scales, areas, variances.value, series, pilot.parameters)
     elif not (graph or family):
-        scales = with_pins(scales, areas, variances.value)
-    spread = None
+        scales = with_precise_areas(scales, areas, variances.value)
+
+    spread = sizes = None
     if choices.spread is not None:
         # A count's working variance follows its own rate, so its size alone stands for its se.
-        shown = replace(variances, value=1 / np.asarray(areas.effective_n)) if family else variances
-        spread = Spread.of(areas, shown, choices.spread)
-    sizes = Sizes.of(areas, variances) if _is_sized(given, choices, variances) else None
-    trend = sizes is not None and size_is_predictor(areas, variances)
+        variance = 1 / np.asarray(areas.effective_n) if family else variances.value
+        spread = Spread.of(areas, variance, choices.spread)
+    if _is_sized(given, choices, variances):
+        sizes = SizeTerms.of(areas, variances)
+        spec = replace(spec, size_spread=True, size_trend=size_is_predictor(areas, variances))
     setup = Setup(
         areas=areas,
         variances=variances,
         effects=Effects(areas.X, spread, sizes, calibration),
         scales=scales,
-        spec=replace(choices.spec(given), size_spread=sizes is not None, size_trend=trend),
-        priors=dict(choices.priors or {}),
-        variance_data=data,
+        spec=spec,
+        priors=priors,
+        variance_data=variance_data,
         family=family,
         graph=graph,
         icar=Icar.of(graph.links, graph.component) if graph else None,
         series=series,
         pilot=pilot,
     )
-    for name in setup.priors:
+    for name in priors:
         check_choice("a key of priors", name, setup.parameters)
     return setup

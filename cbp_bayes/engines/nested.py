@@ -1,4 +1,4 @@
-"""`fit_nested`."""
+"""`fit_nested`, which fits the nested-error model to respondent rows."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -23,12 +23,13 @@ from cbp_bayes.results.draws import check_draws, check_memory
 
 
 def _refuse_design(units: Any, survey: dict[str, Any]) -> None:
+    """Refuse any survey design, which this model would ignore."""
     if unknown := survey.keys() - {option.name for option in DESIGN}:
         raise TypeError(f"fit_nested() got an unexpected keyword argument {min(unknown)!r}")
     named = [f"{name}=" for name, value in survey.items() if value is not None]
     if named or is_sample(units):
         raise InputError(
-            f"the nested-error model takes respondents as a simple random sample of each area, so "
+            "the nested-error model takes respondents as a simple random sample of each area, so "
             f"it cannot use {listing(named) or 'the design of a svy.Sample'}. Give the design to "
             "AreaData.from_units, and fit that."
         )

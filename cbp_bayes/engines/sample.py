@@ -1,4 +1,4 @@
-"""`sample`."""
+"""`sample` and `pymc_model`, the hierarchical model in PyMC."""
 
 from functools import partial
 from typing import Any
@@ -9,6 +9,7 @@ from cbp_bayes.data.areas import AreaData
 from cbp_bayes.engines.pipeline import finish
 from cbp_bayes.engines.table import choose
 from cbp_bayes.errors import InputError
+from cbp_bayes.messages import phrase
 from cbp_bayes.models.protocol import Request
 from cbp_bayes.options.declaration import UNBOUND, Call, declared
 from cbp_bayes.options.fitting import MODEL, SAMPLER
@@ -65,7 +66,7 @@ def sample(
     settled = settle(sampler_options)
     given_seed = sampler_options.pop("random_seed", None)
     if rng is not None and given_seed is not None:
-        raise InputError("rng= and random_seed= both set the seed. Give only rng=.")
+        raise InputError(phrase("{rng=} and random_seed= both set the seed. Give only {rng=}."))
     random = Streams(*generator(given_seed if rng is None else rng))
     choices = Choices(variances, likelihood, neighbours, effects, sized, spread, priors)
     spec = choices.spec(areas)

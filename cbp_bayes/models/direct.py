@@ -7,13 +7,15 @@ import numpy as np
 
 from cbp_bayes.core.arrays import Array
 from cbp_bayes.data.areas import AreaData
-from cbp_bayes.models import description
-from cbp_bayes.models.description import Description
+from cbp_bayes.models.description import Description, stating
 from cbp_bayes.models.protocol import Prediction, Settings
 from cbp_bayes.models.variances import Variances, own_variances, resolve
 from cbp_bayes.randomness import Streams
 from cbp_bayes.record import Record
 from cbp_bayes.results.draws import Replicates
+
+#: Known variances have infinite degrees of freedom. With this many, t is as good as normal.
+_MOST_DF = 1e12
 
 
 @dataclass(frozen=True)
@@ -29,28 +31,32 @@ class Direct:
         resolved = resolve(areas, settings.variances)
         automatic = isinstance(settings.variances, str) and settings.variances == "auto"
         if automatic and resolved.label == "blend":
-            # Areas with no variance of their own get the wider doubt of the shrinkage model.
+            # Areas with no variance of their own get the shrunk one, which is less certain.
             return cls(areas, own_variances(areas, resolve(areas, "shrink")))
         return cls(areas, resolved)
 
     @property
     def prediction(self) -> Prediction:
-        variance, shrinkage = self.variances.value, np.where(self.areas.sampled, 0, np.nan)
+        variance = self.variances.value
+        shrinkage = np.where(self.areas.sampled, 0, np.nan)
         scalars = {"sure": float(np.nansum(variance))}
         return Prediction(self.areas.y, shrinkage, None, lambda: variance, True, scalars=scalars)
 
     def refit(self, interval: str, draws: int, random: Streams) -> int:
-        return draws  # there are no parameters
+        """There are no parameters, so only the number of draws is passed on."""
+        return draws
 
     def draw(self, refits: int, random: Streams) -> Replicates:
-        y, sd = self.areas.y[:, None], np.sqrt(self.variances.value)[:, None]
-        df = np.broadcast_to(np.minimum(self.variances.df, 1e12), len(y))[:, None]
+        y = self.areas.y[:, None]
+        sd = np.sqrt(self.variances.value)[:, None]
+        df = np.broadcast_to(np.minimum(self.variances.df, _MOST_DF), len(y))[:, None]
 
         def draw(rows: slice) -> dict[str, Array]:
             errors = random.parent.standard_t(df[rows], (len(y[rows]), refits))
             return {"theta": y[rows] + sd[rows] * errors}
 
-        if (panel := self.areas.panel) is None or not panel.correlated:
+        panel = self.areas.panel
+        if panel is None or not panel.correlated:
             return Replicates(refits, draw)
         errors = panel.correlate(random.normals.standard_normal((len(y), refits)))
         theta = y + sd * errors / np.sqrt(random.scales.chisquare(df, errors.shape) / df)
@@ -58,6 +64,4 @@ class Direct:
 
 
 def describe(record: Record) -> Description:
-    return description.stating(
-        "No model was used: each estimate is the area's own direct estimate."
-    )
+    return stating("No model was used: each estimate is the area's own direct estimate.")

@@ -1,5 +1,6 @@
 """From any model's prediction to the estimates: back-transforms, errors and residuals."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -10,11 +11,37 @@ from cbp_bayes.errors import warn
 from cbp_bayes.messages import named_areas, phrase
 from cbp_bayes.models.protocol import AreaModel
 from cbp_bayes.results.build import Estimates
+from cbp_bayes.results.draws import Replicates
+
+#: If the model holds, an estimate's distance from the direct one has an sd of under one standard
+#: error. So fewer than one area in a million moves by this many. The warning spells the number out.
+IMPLAUSIBLE_MOVE = 5
+#: A residual has no spread to be standardised by if its leverage is this near 1.
+FULL_LEVERAGE_GAP = 1e-7
+#: Two sd to either side span 4 rmse. The delta method has failed if they span more than this many.
+_WIDEST_SPAN = 6
 
 
 def sampled_rows(areas: AreaData, values: Array) -> Array:
     """The rows of the sampled areas, with no copy if that is all of them."""
     return values if areas.sampled.all() else values[areas.sampled]
+
+
+def all_rows(areas: AreaData, values: Array, fill: float = np.nan) -> Array:
+    """The sampled areas' values in their rows, with `fill` in the others."""
+    filled = np.full(len(areas), fill)
+    filled[areas.sampled] = values
+    return filled
+
+
+def changing_theta(replicates: Replicates, change: Callable[[Array, slice], Array]) -> Replicates:
+    """The replicates, with each block of theta passed through `change` along with its rows."""
+
+    def draw(rows: slice) -> dict[str, Array]:
+        drawn = replicates.areas(rows)
+        return drawn | {"theta": change(drawn["theta"], rows)}
+
+    return replace(replicates, areas=draw)
 
 
 def influence(areas: AreaData, Q: Array, weights: Array, sd: Array, fitted: Array) -> dict:
@@ -24,15 +51,12 @@ def influence(areas: AreaData, Q: Array, weights: Array, sd: Array, fitted: Arra
     """
     inverse = np.linalg.inv((Q.T * weights) @ Q)
     leverage = weights * row_forms(Q, inverse)
-    error = row_forms(Q, inverse @ ((Q.T * (weights * sd) ** 2) @ Q) @ inverse)
-    spread = sd**2 * (1 - 2 * leverage) + error
-    spread[leverage > 1 - 1e-7] = np.nan
-    residual = sampled_rows(areas, areas.y - fitted) / np.sqrt(np.abs(spread))
-    found = {}
-    for name, values in (("weight", weights), ("leverage", leverage), ("residual", residual)):
-        found[name] = np.full(len(areas), np.nan)
-        found[name][areas.sampled] = values
-    return found
+    fitted_variance = row_forms(Q, inverse @ ((Q.T * (weights * sd) ** 2) @ Q) @ inverse)
+    variance = sd**2 * (1 - 2 * leverage) + fitted_variance
+    variance[leverage > 1 - FULL_LEVERAGE_GAP] = np.nan
+    residual = sampled_rows(areas, areas.y - fitted) / np.sqrt(np.abs(variance))
+    columns = {"weight": weights, "leverage": leverage, "residual": residual}
+    return {name: all_rows(areas, values) for name, values in columns.items()}
 
 
 def _user_rmse(areas: AreaData, theta: Array, centre: Array, sd: Array) -> Array:
@@ -41,11 +65,11 @@ def _user_rmse(areas: AreaData, theta: Array, centre: Array, sd: Array) -> Array
         rmse = sd / areas.scale.slope(theta)
     if areas.scale.name in ("none", "log"):
         return rmse
-    ends = [np.abs(areas.scale.back(centre + step * sd) - theta) for step in (-2, 2)]
-    return np.where(rmse < sum(ends) / 6, np.maximum(*ends) / 2, rmse)
+    below, above = (np.abs(areas.scale.back(centre + step * sd) - theta) for step in (-2, 2))
+    return np.where(rmse < (below + above) / _WIDEST_SPAN, np.maximum(below, above) / 2, rmse)
 
 
-def moves(model: AreaModel) -> Array:
+def standardised_moves(model: AreaModel) -> Array:
     """How many standard errors each estimate lies from its direct one."""
     move = np.abs(model.prediction.mean - model.areas.y) / np.sqrt(model.variances.value)
     return np.where(model.areas.sampled & ~model.areas.exact, move, 0)
@@ -53,7 +77,7 @@ def moves(model: AreaModel) -> Array:
 
 def _outliers(model: AreaModel) -> dict[int, str]:
     """Warn of areas that moved further than any area of the model would, and give their notes."""
-    rows = np.flatnonzero(moves(model) > 5)
+    rows = np.flatnonzero(standardised_moves(model) > IMPLAUSIBLE_MOVE)
     if len(rows):
         message = phrase(
             "the model moves {areas} by over five standard errors, so it does not fit there and "
@@ -68,40 +92,42 @@ def _outliers(model: AreaModel) -> dict[int, str]:
 
 def estimates_from(model: AreaModel) -> Estimates:
     """A fitted model's estimates, on the user's scale."""
-    areas, found, variances = model.areas, model.prediction, model.variances
-    scale, theta = areas.scale, found.mean
-    if found.variance is None:
+    areas = model.areas
+    prediction = model.prediction
+    variances = model.variances
+    if prediction.variance is None:
         theta = np.where(areas.sampled, areas.direct, np.nan)
-    else:
+    elif areas.scale.name == "log" and prediction.mse:
         # On the log scale the error in the parameters moves the mean too.
-        spread = found.mse if scale.name == "log" and found.mse else found.variance
-        theta = scale.mean(theta, spread)
-    by_area = {"theta": theta}
-    if found.has_rmse and found.mse:
-        by_area["rmse"] = _user_rmse(areas, theta, found.mean, np.sqrt(found.mse()))
-    regression, scalars = found.regression, found.scalars
-    if regression is None:
-        by_area["shrinkage"] = found.shrinkage
+        theta = areas.scale.mean(prediction.mean, prediction.mse)
     else:
-        synthetic, scalars = (
-            areas.X @ regression.beta + regression.offset,
-            scalars | variances.scalars,
-        )
-        by_area |= {"synthetic": scale.back(synthetic), "shrinkage": found.shrinkage}
+        theta = areas.scale.mean(prediction.mean, prediction.variance)
+    by_area = {"theta": theta}
+    if prediction.has_rmse and prediction.mse:
+        by_area["rmse"] = _user_rmse(areas, theta, prediction.mean, np.sqrt(prediction.mse()))
+
+    beta = None
+    scalars = prediction.scalars
+    if regression := prediction.regression:
+        beta = regression.beta
+        scalars = scalars | variances.scalars
+        fitted = areas.X @ beta + regression.offset
+        by_area["synthetic"] = areas.scale.back(fitted)
+        by_area["shrinkage"] = prediction.shrinkage
         by_area["model_se"] = np.sqrt(variances.value)
         if regression.weights is None or regression.basis is None:
-            by_area["residual"] = np.full(len(areas), np.nan)
-            by_area["residual"][areas.sampled] = (areas.y - synthetic)[
-                areas.sampled
-            ] / regression.sd
+            by_area["residual"] = all_rows(areas, (areas.y - fitted)[areas.sampled] / regression.sd)
         else:
-            by_area |= influence(
-                areas, regression.basis, regression.weights, regression.sd, synthetic
-            )
-    # Variances that were evened out serve only some intervals, which then record the note.
+            by_area |= influence(areas, regression.basis, regression.weights, regression.sd, fitted)
+    else:
+        by_area["shrinkage"] = prediction.shrinkage
+
+    # Variances that were smoothed for some intervals leave it to those to record the note.
     note = variances.note if variances.detached is None else ""
     record = replace(
-        found.record, method=model.method, variances=variances.label, variances_note=note or None
+        prediction.record,
+        method=model.method,
+        variances=variances.label,
+        variances_note=note or None,
     )
-    beta = regression.beta if regression else None
-    return Estimates(by_area, beta, scalars, record, found.notes | _outliers(model), areas.X)
+    return Estimates(by_area, beta, scalars, record, prediction.notes | _outliers(model), areas.X)

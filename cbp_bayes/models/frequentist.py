@@ -11,6 +11,10 @@ from cbp_bayes.models.counts import with_added
 from cbp_bayes.models.protocol import AreaModel
 from cbp_bayes.models.variances import Variances, own_variances
 
+#: For counts, FAB's continuity correction goes this many successes beyond the direct interval's at
+#: each end. FAB may spend its whole error rate in one tail.
+_FAB_MARGIN = 0.1
+
 
 def direct_interval(areas: AreaData, variances: Variances, level: float) -> tuple[Array, Array]:
     """Bounds on the user's scale. For counts they are close to the mid-p interval."""
@@ -27,19 +31,23 @@ def direct_bounds(model: AreaModel, summaries: dict[str, Array], level: float) -
 
 def fab_bounds(model: AreaModel, summaries: dict[str, Array], level: float) -> dict[str, Array]:
     """The summaries with FAB bounds for every area that has a noisy direct estimate."""
-    areas, shrunk = model.areas, model.variances
-    design = make_design(areas.X[areas.sampled], shrunk.value[areas.sampled])
+    areas = model.areas
+    variances = model.variances
+    design = make_design(areas.X[areas.sampled], variances.value[areas.sampled])
     rows = np.flatnonzero(areas.sampled)[design.order]
-    guess = design.variance if shrunk.guess is None else shrunk.guess[rows]
-    mean, spread = leave_one_out_priors(areas.y[rows], design.basis, design.variance, guess)
-    own = own_variances(areas, shrunk)
-    se, df = np.sqrt(own.value[rows]), np.broadcast_to(own.df, len(areas))[rows]
-    ends = with_added(areas, -0.1, 0.5)[rows], with_added(areas, 0.6, 0.5)[rows]
-    found = fab_interval(*ends, se, df, mean, spread, guess, level)
-    bounds = {name: summaries[name].copy() for name in ("lower", "upper")}
-    for values, bound in zip(bounds.values(), found, strict=True):
-        values[rows] = areas.scale.back(bound)
-    return summaries | bounds
+    predicted = design.variance if variances.predicted is None else variances.predicted[rows]
+    prior = leave_one_out_priors(areas.y[rows], design.basis, design.variance, predicted)
+    estimated = own_variances(areas, variances)
+    se = np.sqrt(estimated.value[rows])
+    df = np.broadcast_to(estimated.df, len(areas))[rows]
+    low = with_added(areas, -_FAB_MARGIN, 0.5)[rows]
+    high = with_added(areas, 0.5 + _FAB_MARGIN, 0.5)[rows]
+    ends = fab_interval(low, high, se, df, *prior, predicted, level)
+    bounds = dict(summaries)
+    for name, end in zip(("lower", "upper"), ends, strict=True):
+        bounds[name] = summaries[name].copy()
+        bounds[name][rows] = areas.scale.back(end)
+    return bounds
 
 
 #: The intervals whose bounds do not come from the draws.

@@ -2,7 +2,13 @@
 
 The risk estimate is a sum over areas, and a precise area adds next to nothing to it. So the
 compromise may ignore such an area, miss it by far if its covariates are unusual, and then shrink it
-towards that miss. The likelihood's weights do not ignore it, and their estimate is used instead.
+towards that miss. REML's weights do not ignore it, and their estimate is used instead.
+
+An area is guarded if the CBP moves it by a fair distance, and much further than REML does, and if:
+
+- it is very precise; or
+- it moves further than any area of the model would; or
+- its residual is extreme under the CBP's regression, and much smaller under REML's.
 """
 
 from collections.abc import Callable
@@ -17,10 +23,23 @@ from cbp_bayes.core.arrays import Array, Mask
 from cbp_bayes.data.areas import AreaData
 from cbp_bayes.errors import holding_warnings, warn
 from cbp_bayes.messages import named_areas, phrase
-from cbp_bayes.models.estimates import moves
+from cbp_bayes.models.estimates import IMPLAUSIBLE_MOVE, all_rows, standardised_moves
 from cbp_bayes.models.protocol import AreaModel, Prediction
+from cbp_bayes.models.variances.base import Variances, very_precise
 from cbp_bayes.randomness import Streams
 from cbp_bayes.results.draws import Replicates
+
+#: An estimate within this many standard errors of the direct one is left alone, as the direct one
+#: may well err by as much.
+_HARMLESS_MOVE = 1
+#: The CBP's move or residual must be this many times REML's. If the two fits nearly agree, the
+#: fault is not in the compromise's weights.
+_TIMES_REML = 2
+#: A residual is extreme if the chance of any so large, in either tail, is at most this. It is a
+#: Bonferroni bound, so the guard is as seldom set off by many areas as by few.
+_FALSE_ALARM_RATE = 0.05
+#: With few areas that bound is low, so an extreme residual must also exceed this many sd.
+_LEAST_EXTREME = 3
 
 _NOTE = "the compromise regression is far off here, so the likelihood's estimate is used"
 
@@ -34,83 +53,88 @@ def _whole_areas(areas: AreaData, rows: Mask) -> Mask:
 
 def _residuals(model: AreaModel, scaled_by: AreaModel) -> Array:
     """The distances from one fit's regression, in the standard deviations of another's."""
-    areas, own, other = model.areas, model.prediction.regression, scaled_by.prediction.regression
-    found = np.zeros(len(areas))
-    if own is not None and other is not None:
-        gap = areas.y - areas.X @ own.beta - own.offset
-        found[areas.sampled] = np.abs(gap[areas.sampled]) / other.sd
-    return found
+    areas = model.areas
+    regression = model.prediction.regression
+    scaling = scaled_by.prediction.regression
+    if regression is None or scaling is None:
+        return np.zeros(len(areas))
+    residual = areas.y - areas.X @ regression.beta - regression.offset
+    return all_rows(areas, np.abs(residual[areas.sampled]) / scaling.sd, 0.0)
 
 
 @dataclass(frozen=True)
 class Guarded:
-    """One fit, with another's estimates and draws in some rows."""
+    """A CBP, with REML's estimates and draws in some rows."""
 
-    main: AreaModel
-    other: AreaModel
+    areas: AreaData
+    method: str
+    variances: Variances
+    cbp: AreaModel
+    reml: AreaModel
     rows: Mask
-
-    areas = property(lambda self: self.main.areas)
-    method = property(lambda self: self.main.method)
-    variances = property(lambda self: self.main.variances)
 
     @cached_property
     def prediction(self) -> Prediction:
-        main, other = self.main.prediction, self.other.prediction
+        cbp = self.cbp.prediction
+        reml = self.reml.prediction
 
-        def either(first: Any, second: Any) -> Any:
-            return first and second and (lambda: np.where(self.rows, second(), first()))
+        def by_row(of_cbp: Any, of_reml: Any) -> Callable[[], Array] | None:
+            if of_cbp is None or of_reml is None:
+                return None
+            return lambda: np.where(self.rows, of_reml(), of_cbp())
 
-        codes = dict.fromkeys(self.areas.area[self.rows].tolist())
         message = phrase(
             "the compromise regression gives {areas} little weight and lies far from the direct "
             "estimate, so the likelihood's estimate is used there. Check the covariates, and "
             "whether the row is a total. {guard=False} turns this off.",
-            areas=named_areas(codes),
+            areas=named_areas(dict.fromkeys(self.areas.area[self.rows].tolist())),
         )
         warn(message, "areas")
         return replace(
-            main,
-            mean=np.where(self.rows, other.mean, main.mean),
-            shrinkage=np.where(self.rows, other.shrinkage, main.shrinkage),
-            variance=either(main.variance, other.variance),
-            mse=either(main.mse, other.mse),
-            record=replace(main.record, guarded=int(self.rows.sum())),
-            notes=main.notes | dict.fromkeys(np.flatnonzero(self.rows).tolist(), _NOTE),
+            cbp,
+            mean=np.where(self.rows, reml.mean, cbp.mean),
+            shrinkage=np.where(self.rows, reml.shrinkage, cbp.shrinkage),
+            variance=by_row(cbp.variance, reml.variance),
+            mse=by_row(cbp.mse, reml.mse),
+            record=replace(cbp.record, guarded=int(self.rows.sum())),
+            notes=cbp.notes | dict.fromkeys(np.flatnonzero(self.rows).tolist(), _NOTE),
         )
 
     def refit(self, interval: str, draws: int, random: Streams) -> tuple[Any, Replicates]:
-        refits, own = self.main.refit(interval, draws, random), Streams(random.parent)
-        return refits, self.other.draw(self.other.refit(interval, draws, own), own)
+        """The CBP's refits, and REML's draws, which have random streams of their own."""
+        refits = self.cbp.refit(interval, draws, random)
+        streams = Streams(random.parent)
+        return refits, self.reml.draw(self.reml.refit(interval, draws, streams), streams)
 
     def draw(self, refits: tuple[Any, Replicates], random: Streams) -> Replicates:
-        main, other = self.main.draw(refits[0], random), refits[1]
+        cbp_refits, reml = refits
+        cbp = self.cbp.draw(cbp_refits, random)
         # What is predicted for unsampled areas is as doubtful as the regression.
         swapped = self.rows | ~_whole_areas(self.areas, self.areas.sampled)
 
         def draw(rows: slice) -> dict[str, Array]:
-            drawn, instead = main.areas(rows), other.areas(rows)
+            drawn = cbp.areas(rows)
+            instead = reml.areas(rows)
             return {k: np.where(swapped[rows, None], instead[k], v) for k, v in drawn.items()}
 
-        return replace(main, areas=draw)
+        return replace(cbp, areas=draw)
 
 
 def guarded(model: AreaModel, likelihood: Callable[[], AreaModel]) -> AreaModel:
-    """The fit, unless it is a CBP that moves some areas twice as far as the `likelihood` fit does.
-
-    Such an area must have moved by over a standard error, and be very precise, or have moved by
-    five, or lie implausibly far from the compromise regression and not from the likelihood's.
-    """
+    """The model, guarded if it is a CBP that needs it. `likelihood` fits REML, only on demand."""
     if not model.method.startswith("cbp"):
         return model
-    move, variance = moves(model), model.variances.value
-    gross = (variance < np.nanmedian(variance) / 100) | (move > 5)
-    extreme = max(3, -ndtri(0.025 / model.areas.sampled.sum()))
-    rows = (move > 1) & (gross | (_residuals(model, model) > extreme))
+    move = standardised_moves(model)
+    glaring = very_precise(model.variances.value) | (move > IMPLAUSIBLE_MOVE)
+    extreme = max(_LEAST_EXTREME, -ndtri(_FALSE_ALARM_RATE / 2 / model.areas.sampled.sum()))
+    rows = (move > _HARMLESS_MOVE) & (glaring | (_residuals(model, model) > extreme))
     if not rows.any():
         return model
     with holding_warnings():
-        other = likelihood()
-        missed = _residuals(model, other) > np.maximum(extreme, 2 * _residuals(other, other))
-        rows &= (gross | missed) & (moves(other) < move / 2)
-    return Guarded(model, other, _whole_areas(model.areas, rows)) if rows.any() else model
+        reml = likelihood()
+        missed = _residuals(model, reml) > np.maximum(extreme, _TIMES_REML * _residuals(reml, reml))
+        rows &= (glaring | missed) & (standardised_moves(reml) < move / _TIMES_REML)
+    if not rows.any():
+        return model
+    rows = _whole_areas(model.areas, rows)
+    return Guarded(model.areas, model.method, model.variances, model, reml, rows)

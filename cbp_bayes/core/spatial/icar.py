@@ -14,39 +14,41 @@ from scipy.sparse.linalg import splu
 
 from cbp_bayes.core.arrays import Array, Index, blocks
 
-#: A larger part is scaled by the variances of this many of its areas, evenly spaced.
+#: A larger part is scaled by the variances of this many of its areas, evenly spaced. Each takes
+#: a sparse solve.
 _MEASURED = 4000
 
 
-def _averager(component: Index) -> sparse.csr_array:
-    """The matrix that gives each part's mean."""
+def _pseudo_inverse(links: sparse.csr_array, component: Index) -> Callable[[Array], Array]:
+    """Multiplication of columns by the generalised inverse of the graph's Laplacian.
+
+    Each part is tied down at one area, which makes the matrix regular, and is centred afterwards.
+    """
     share = 1 / np.bincount(component)[component]
-    return sparse.csr_array((share, (component, np.arange(len(component)))))
-
-
-def _pseudo_inverse(precision: sparse.csr_array, component: Index) -> Callable[[Array], Array]:
-    """Multiplication of columns by the generalised inverse. Each part is tied down at one area."""
-    tied, means = np.zeros(len(component)), _averager(component)
+    means = sparse.csr_array((share, (component, np.arange(len(component)))))
+    tied = np.zeros(len(component))
     tied[np.unique(component, return_index=True)[1]] = 1
     factor = splu(
-        sparse.csc_array(precision + sparse.diags_array(tied)),
+        sparse.csc_array(laplacian(links) + sparse.diags_array(tied)),
         permc_spec="MMD_AT_PLUS_A",
         diag_pivot_thresh=0,
         options={"SymmetricMode": True},
     )
 
     def solve(columns: Array) -> Array:
-        found = factor.solve(columns - (means @ columns)[component])
-        return found - (means @ found)[component]
+        solution = factor.solve(columns - (means @ columns)[component])
+        return solution - (means @ solution)[component]
 
     return solve
 
 
 def _scales(links: sparse.csr_array, component: Index) -> Array:
     """The geometric mean of the unscaled variances in each part."""
-    sizes, order = np.bincount(component), np.argsort(component, kind="stable")
-    measured, starts = np.minimum(sizes, _MEASURED), np.cumsum(sizes) - sizes
-    solve = _pseudo_inverse(sparse.csr_array(laplacian(links)), component)
+    sizes = np.bincount(component)
+    measured = np.minimum(sizes, _MEASURED)
+    order = np.argsort(component, kind="stable")
+    starts = np.cumsum(sizes) - sizes
+    solve = _pseudo_inverse(links, component)
     total = np.zeros(len(sizes))
     # Parts do not touch, so one column serves an area of each.
     for turns in blocks(int(measured.max()), len(component), least=8):
@@ -54,7 +56,8 @@ def _scales(links: sparse.csr_array, component: Index) -> Array:
         area = order[starts[part] + (turns.start + column) * sizes[part] // measured[part]]
         units = np.zeros((len(component), turns.stop - turns.start))
         units[area, column] = 1
-        np.add.at(total, part, np.log(np.where(sizes[part] > 1, solve(units)[area, column], 1)))
+        variance = np.where(sizes[part] > 1, solve(units)[area, column], 1)
+        np.add.at(total, part, np.log(variance))
     return np.exp(total / measured)
 
 
@@ -87,16 +90,16 @@ class Icar:
         """Of each area's effect, given all the others."""
         return self.links.sum(axis=1) + (self.sizes == 1)[self.component]
 
-    def suggested(self, effect: Array) -> Array:
+    def conditional_mean(self, effect: Array) -> Array:
         """The mean of each area's effect given all the others, for (draws, areas)."""
         return effect @ self.links / self.precision
 
     def simulate(self, count: int, rng: np.random.Generator) -> Array:
         """Draws of the raw variable, as (count, areas)."""
         steps = np.sqrt(self.weight)[:, None] * rng.standard_normal((len(self.weight), count))
-        pulls = np.zeros((len(self.component), count))
-        np.add.at(pulls, self.first, steps)
-        np.add.at(pulls, self.second, -steps)
+        net_steps = np.zeros((len(self.component), count))
+        np.add.at(net_steps, self.first, steps)
+        np.add.at(net_steps, self.second, -steps)
         means = rng.standard_normal((len(self.sizes), count)) / np.sqrt(self.sizes)[:, None]
-        solve = _pseudo_inverse(sparse.csr_array(laplacian(self.links)), self.component)
-        return (solve(pulls) + means[self.component]).T
+        solve = _pseudo_inverse(self.links, self.component)
+        return (solve(net_steps) + means[self.component]).T

@@ -13,9 +13,9 @@ from cbp_bayes.data.tables.align import numbers_by_area
 from cbp_bayes.errors import InputError, warn
 from cbp_bayes.files.columns import column
 from cbp_bayes.messages import counted
-from cbp_bayes.models import description
 from cbp_bayes.models.area_fit import AreaFit
-from cbp_bayes.models.description import Description
+from cbp_bayes.models.description import Description, shrinkage_model
+from cbp_bayes.models.estimates import changing_theta
 from cbp_bayes.models.guard import guarded
 from cbp_bayes.models.nested_error.model import UnitFit, eblup_estimates, fit_means
 from cbp_bayes.models.protocol import AreaModel, Draws, Fit, Request, Settings
@@ -23,45 +23,22 @@ from cbp_bayes.record import Record
 from cbp_bayes.results.build import Estimates
 from cbp_bayes.results.draws import Replicates
 
+#: Refits search more coarsely than the fit itself, as their own scatter far exceeds the error.
 _EFFORT = Effort(step=0.3, cells=16, tolerance=0.04)
 
 
 def _refits(fit: UnitFit, draws: int, rng: np.random.Generator) -> tuple[Array, Array, Array]:
     """REML's tau^2, unit variance and change in beta, simulated at the adjusted tau."""
-    tau2 = max(fit.tau2, nested_error.reml(fit.stats, _EFFORT, adjusted=True)[0][0])
-    tau2s, sigma2, change = nested_error.reml(
-        nested_error.simulate(fit.stats, tau2, fit.sigma2, draws, rng), _EFFORT
-    )
+    adjusted = max(fit.tau2, nested_error.reml(fit.stats, _EFFORT, adjusted=True)[0][0])
+    simulated = nested_error.simulate(fit.stats, adjusted, fit.sigma2, draws, rng)
+    tau2, sigma2, change = nested_error.reml(simulated, _EFFORT)
     # A variance is a scale, so its error is reflected as a ratio. That gives t-like tails.
     stretch = (fit.sigma2 / sigma2) ** 2
-    return tau2s, sigma2 * stretch, change
-
-
-def _eblup_replicates(fit: UnitFit, draws: int, rng: np.random.Generator) -> Replicates:
-    tau2, sigma2, change = _refits(fit, draws, rng)
-    beta = fit.beta[:, None] + change
-    mean, variance, _ = fit.predict(beta, tau2, sigma2)
-    theta = mean + np.sqrt(variance) * rng.standard_normal(mean.shape)
-    parameters = {"beta": (fit.to_beta @ beta).T, "tau": np.sqrt(tau2), "sigma": np.sqrt(sigma2)}
-    return Replicates.whole({"theta": theta}, parameters)
-
-
-def _with_slope_error(
-    fit: UnitFit, model: AreaModel, replicates: Replicates, rng: np.random.Generator
-) -> Replicates:
-    """The means were adjusted with estimated slopes, so add those slopes' error."""
-    change = _refits(fit, replicates.count, rng)[2]
-    kept = 1 - model.prediction.shrinkage
-    lever = kept[:, None] * (fit.areas.X @ fit.to_beta - fit.x_mean)
-
-    def draw(rows: slice) -> dict[str, Array]:
-        drawn = replicates.areas(rows)
-        return drawn | {"theta": drawn["theta"] + lever[rows] @ change}
-
-    return replace(replicates, areas=draw)
+    return tau2, sigma2 * stretch, change
 
 
 def _expected_sizes(units: Units, expected: str | None) -> Array:
+    """Each area's expected sample size, from the population's column of that name."""
     if np.isinf(units.size).any():
         raise InputError('design="bernoulli" needs size=, the column of population sizes.')
     if expected is None:
@@ -73,10 +50,11 @@ def _expected_sizes(units: Units, expected: str | None) -> Array:
         return units.n
     values = column(units.population, expected, POPULATION).to_numpy()
     sizes = numbers_by_area(values, units.area, f"column {expected!r}", least=0)
-    if (bad := (sizes > units.size) | ((sizes == 0) & (units.n > 0))).any():
+    impossible = (sizes > units.size) | ((sizes == 0) & (units.n > 0))
+    if impossible.any():
         raise InputError(
             f"column {expected!r} is above the population size, or zero despite respondents, for "
-            f"{counted(units.area[bad])}. It must hold each area's expected sample size."
+            f"{counted(units.area[impossible])}. It must hold each area's expected sample size."
         )
     return sizes
 
@@ -95,7 +73,14 @@ class Eblup:
         return eblup_estimates(self.fit)
 
     def draws(self, request: Request) -> Draws:
-        return Draws(_eblup_replicates(self.fit, request.draws, request.random.parent))
+        rng = request.random.parent
+        tau2, sigma2, change = _refits(self.fit, request.draws, rng)
+        beta = self.fit.beta[:, None] + change
+        mean, variance, _ = self.fit.predict(beta, tau2, sigma2)
+        theta = mean + np.sqrt(variance) * rng.standard_normal(mean.shape)
+        beta = (self.fit.to_beta @ beta).T
+        parameters = {"beta": beta, "tau": np.sqrt(tau2), "sigma": np.sqrt(sigma2)}
+        return Draws(Replicates.whole({"theta": theta}, parameters))
 
 
 @dataclass(frozen=True)
@@ -111,9 +96,14 @@ class Compromise(AreaFit):
 
     def draws(self, request: Request) -> Draws:
         replicates = super().draws(request).replicates
-        if self.design == "fixed":
-            replicates = _with_slope_error(self.fit, self.model, replicates, request.random.parent)
-        return Draws(replicates)
+        if self.design != "fixed":
+            return Draws(replicates)
+        # The means were adjusted with estimated slopes, so the draws get those slopes' error.
+        fit = self.fit
+        error = _refits(fit, replicates.count, request.random.parent)[2]
+        imbalance = fit.areas.X @ fit.to_beta - fit.x_mean
+        lever = (1 - self.model.prediction.shrinkage)[:, None] * imbalance
+        return Draws(changing_theta(replicates, lambda theta, rows: theta + lever[rows] @ error))
 
 
 def fit_nested_error(fit: UnitFit, settings: Settings, design: str, expected: str | None) -> Fit:
@@ -128,4 +118,4 @@ def fit_nested_error(fit: UnitFit, settings: Settings, design: str, expected: st
 
 
 def describe(record: Record) -> Description:
-    return description.shrinkage_model(record, "nested-error model", "battese")
+    return shrinkage_model(record, "nested-error model", "battese")

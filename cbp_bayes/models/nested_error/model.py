@@ -1,6 +1,5 @@
 """Appendix C: fit the nested-error model to respondent rows."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,16 +9,19 @@ from cbp_bayes.core.arrays import Array, row_forms
 from cbp_bayes.core.optimise import FULL
 from cbp_bayes.data.areas import AreaData
 from cbp_bayes.data.direct.error_columns import check_range
-from cbp_bayes.data.direct.estimates import Direct
 from cbp_bayes.data.formula.design_matrix import check_rank
 from cbp_bayes.data.surveys.units import Units, unit_design, weighted_means
 from cbp_bayes.data.transforms import Transform
 from cbp_bayes.errors import InputError
+from cbp_bayes.models.estimates import FULL_LEVERAGE_GAP, all_rows
 from cbp_bayes.models.fay_herriot.model import Independent
-from cbp_bayes.models.variances import Variances, floored
+from cbp_bayes.models.variances.base import Variances, common_factor, floored
 from cbp_bayes.options.declaration import Call
 from cbp_bayes.record import Record
 from cbp_bayes.results.build import Estimates
+
+#: Residuals within areas that are all below this share of the largest y are only rounding.
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -38,19 +40,22 @@ class UnitFit:
 
     def predict(self, beta: Array, tau2: Array, sigma2: Array) -> tuple[Array, Array, Array]:
         """Each area's conditional mean, variance and shrinkage, for columns of parameters."""
-        n, size = self.units.n[:, None], self.units.size[:, None]
-        B, unseen = sigma2 / (sigma2 + n * tau2), 1 - n / size
-        gap = np.nan_to_num(self.areas.direct)[:, None] - self.x_mean @ beta
-        mean = self.areas.X @ self.to_beta @ beta + (1 - unseen * B) * gap
+        n = self.units.n[:, None]
+        size = self.units.size[:, None]
+        B = sigma2 / (sigma2 + n * tau2)
+        unseen = 1 - n / size  # the share of the area's population that is not in the sample
+        residual = np.nan_to_num(self.areas.direct)[:, None] - self.x_mean @ beta
+        mean = self.areas.X @ self.to_beta @ beta + (1 - unseen * B) * residual
         return mean, unseen**2 * B * tau2 + unseen * sigma2 / size, unseen * B
 
 
 def _areas(
     units: Units, X: Array, names: tuple[str, ...], call: Call | None, scale: Transform
 ) -> AreaData:
+    """The sample means as direct estimates, with the covariates' population means as X."""
     mean, variance, _ = weighted_means(units)
     check_range(mean, units.area, units.outcome, scale)
-    direct = Direct(
+    return AreaData(
         area=units.area,
         direct=mean,
         direct_se=np.sqrt(variance),
@@ -67,10 +72,11 @@ def _areas(
         percent=scale.percent,
         bounds=scale.limits,
         names=units.areas.names,
-    )
-    formula = f"{units.outcome} ~ {units.terms}"
-    return AreaData(
-        **vars(direct), X=X, coef=names, formula=formula, frame=units.population, call=call
+        X=X,
+        coef=names,
+        formula=f"{units.outcome} ~ {units.terms}",
+        frame=units.population,
+        call=call,
     )
 
 
@@ -78,56 +84,62 @@ def fit_units(units: Units, call: Call | None, scale: Transform | None = None) -
     """Fit the Battese-Harter-Fuller model by REML."""
     X, means, names = unit_design(units)
     Q, R = np.linalg.qr(X)
-    rough, count, seen = Q.T @ units.y, np.maximum(units.n, 1), units.n > 0
-    y = units.y - Q @ rough
+    sampled = units.n > 0
+    count = np.maximum(units.n, 1)
+    # Taking the least-squares fit out first keeps the sums of squares from cancelling.
+    least_squares = Q.T @ units.y
+    y = units.y - Q @ least_squares
     x_mean = np.column_stack([units.total(values) / count for values in Q.T])
     y_mean = units.total(y) / count
-    dx, dy = Q - x_mean[units.member], (y - y_mean[units.member])[:, None]
+    dx = Q - x_mean[units.member]
+    dy = (y - y_mean[units.member])[:, None]
+    squares = (dy**2).sum(axis=0)
     stats = nested_error.Statistics(
-        units.n[seen], x_mean[seen], dx.T @ dx, y_mean[seen, None], dx.T @ dy, (dy**2).sum(axis=0)
+        units.n[sampled], x_mean[sampled], dx.T @ dx, y_mean[sampled, None], dx.T @ dy, squares
     )
     unexplained = dy - dx @ np.linalg.lstsq(dx, dy)[0]
-    if stats.within_df < 1 or np.abs(unexplained).max() <= 1e-12 * np.abs(units.y).max():
+    if stats.within_df < 1 or np.abs(unexplained).max() <= _ROUNDING * np.abs(units.y).max():
         raise InputError(
             f"column {units.outcome!r} has no variation within areas that the covariates leave "
             "over. The nested-error model needs areas with several respondents: add some, or use "
             "AreaData.from_frame with known standard errors."
         )
-    if seen.sum() + stats.within_axes.shape[1] <= len(names):
+    if sampled.sum() + stats.within_axes.shape[1] <= len(names):
         raise InputError(
-            f"{seen.sum()} sampled areas are too few to tell their effects from the covariates. "
+            f"{sampled.sum()} sampled areas are too few to tell their effects from the covariates. "
             "Remove terms or add areas."
         )
     tau2, sigma2, change = nested_error.reml(stats, FULL)
-    areas, beta = _areas(units, means, names, call, scale or Transform()), rough + change[:, 0]
-    to_beta, residual = np.linalg.inv(R), units.y - Q @ beta
-    adjusted = np.where(seen, means @ to_beta @ beta + units.total(residual) / count, np.nan)
+    areas = _areas(units, means, names, call, scale or Transform())
+    beta = least_squares + change[:, 0]
+    to_beta = np.linalg.inv(R)
+    residual = units.y - Q @ beta
+    adjusted = np.where(sampled, means @ to_beta @ beta + units.total(residual) / count, np.nan)
     areas = replace(areas, extras={"adjusted": adjusted})
     return UnitFit(units, areas, stats, to_beta, x_mean, beta, tau2[0], sigma2[0], residual)
 
 
 def _residuals(fit: UnitFit) -> Array:
     """Each sampled area's mean residual, over its standard deviation under the model."""
-    stats, seen = fit.stats, fit.areas.sampled
+    stats = fit.stats
     total = fit.tau2 + fit.sigma2 / stats.n
     information = stats.gram / fit.sigma2 + (stats.x_mean.T / total) @ stats.x_mean
-    spread = total - row_forms(stats.x_mean, np.linalg.inv(information))
-    spread[spread < 1e-7 * total] = np.nan
-    found = np.full(len(seen), np.nan)
-    found[seen] = fit.units.total(fit.residual)[seen] / stats.n / np.sqrt(spread)
-    return found
+    variance = total - row_forms(stats.x_mean, np.linalg.inv(information))
+    variance[variance < FULL_LEVERAGE_GAP * total] = np.nan
+    mean = fit.units.total(fit.residual)[fit.areas.sampled] / stats.n
+    return all_rows(fit.areas, mean / np.sqrt(variance))
 
 
 def eblup_estimates(fit: UnitFit) -> Estimates:
     """The finite-population predictor, or without sizes the model's area mean."""
     theta, _, B = fit.predict(fit.beta[:, None], np.array([fit.tau2]), np.array([fit.sigma2]))
     beta = fit.to_beta @ fit.beta
-    clip, sampled = fit.areas.scale.clip, fit.areas.sampled
+    clip = fit.areas.scale.clip
     by_area = {
         "theta": clip(theta[:, 0]),
         "synthetic": clip(fit.areas.X @ beta),
         "shrinkage": B[:, 0],
-        "model_se": np.where(sampled, np.sqrt(fixed_design(fit)[1]), np.nan),
+        "model_se": np.where(fit.areas.sampled, np.sqrt(fixed_design(fit)[1]), np.nan),
         "residual": _residuals(fit),
     }
     scalars = {"alpha": 1.0, "tau": np.sqrt(fit.tau2), "sigma": np.sqrt(fit.sigma2)}
@@ -138,16 +150,17 @@ def eblup_estimates(fit: UnitFit) -> Estimates:
 def fixed_design(fit: UnitFit) -> tuple[Array, Array, Array]:
     """Regression-adjusted sample means, their working variances, and unbiased variances."""
     units = fit.units
-    own = weighted_means(replace(units, y=fit.residual))[1]
+    unbiased = weighted_means(replace(units, y=fit.residual))[1]
     working = fit.sigma2 * (1 / np.maximum(units.n, 1) - 1 / units.size)
-    return fit.areas.extras["adjusted"], working, np.where(units.n > 1, own, working)
+    return fit.areas.extras["adjusted"], working, np.where(units.n > 1, unbiased, working)
 
 
 def bernoulli_design(fit: UnitFit, expected: Array) -> tuple[Array, Array, Array]:
     """As `fixed_design`, for totals divided by the expected sample size."""
     units = fit.units
     count = np.where(expected > 0, expected, np.nan)
-    factor, floor = 1 / count - 1 / units.size, fit.sigma2 / units.size
+    factor = 1 / count - 1 / units.size
+    floor = fit.sigma2 / units.size
     working = np.mean(units.y**2) * factor + floor
     return units.total(units.y) / count, working, units.total(units.y**2) / count * factor + floor
 
@@ -159,11 +172,8 @@ def fit_means(fit: UnitFit, method: str, expected: Array | None) -> Independent:
     if expected is not None:
         areas = replace(areas, direct=y, direct_se=np.sqrt(noise), exact=np.zeros(len(y), bool))
     check_rank(areas.X, areas.coef, areas.sampled, areas.area)
-    value, df = floored(areas, working), fit.stats.within_df
-
-    def sampler(rng: np.random.Generator, draws: int) -> Callable[[slice], Array]:
-        factor = df / rng.chisquare(df, draws)
-        return lambda rows: value[rows, None] * factor
-
-    variances = Variances("pooled", value, df, sampler, scalars={"sigma": np.sqrt(fit.sigma2)})
+    value = floored(areas, working)
+    df = fit.stats.within_df
+    scalars = {"sigma": np.sqrt(fit.sigma2)}
+    variances = Variances("pooled", value, df, common_factor(value, df), scalars=scalars)
     return Independent.given(areas, method, variances, noise)

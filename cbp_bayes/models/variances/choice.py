@@ -11,49 +11,58 @@ from cbp_bayes.data.areas import AreaData
 from cbp_bayes.data.tables.join import positions
 from cbp_bayes.data.transforms import scale_of
 from cbp_bayes.errors import InputError, check_choice
+from cbp_bayes.messages import phrase
 from cbp_bayes.models.variances.base import Variances, floored, informative, known
 from cbp_bayes.models.variances.smoothing import blended, pooled, shrunk
-from cbp_bayes.models.variances.without_sizes import detached
+from cbp_bayes.models.variances.without_sizes import smoothed_for_intervals
 from cbp_bayes.record import record_of
 from cbp_bayes.results.container import Result, estimates_of, unpack
 
 
 def _from_posterior(areas: AreaData, result: Result) -> Variances:
+    """The variances that `sample` drew, matched by area code."""
     groups = unpack(result)
     if "sigma2" not in groups.get("posterior", ()):
         raise InputError(
-            "the result given as variances= has no draws of sigma2. Get one from cb.sample on "
-            "data that have n or df."
+            phrase(
+                "the result given as {variances=} has no draws of sigma2. Get one from "
+                "{cb.sample} on data that have n or df."
+            )
         )
     if areas.panel is not None:
-        raise InputError("a posterior as variances= does not go with time=. Leave variances= out.")
-    if "estimates" in groups:
-        estimates_of(result)  # refuses a stack of fits
-    scale = scale_of(record_of(groups["estimates"])) if "estimates" in groups else areas.scale
-    if scale.record != areas.scale.record:
         raise InputError(
-            f"the result given as variances= has the scale {scale.record.facts}, but these data "
-            f"have {areas.scale.record.facts}. Sample it again on the same scale."
+            phrase("a posterior as {variances=} does not go with {time=}. Leave {variances=} out.")
         )
-    sigma2 = groups["posterior"]["sigma2"].transpose("area", ...)
-    source = sigma2.to_numpy().reshape(sigma2.sizes["area"], -1)
-    modelled = (source > 0).all(axis=1)
-    source, needed = source[modelled], areas.sampled & ~areas.exact
-    at = np.zeros(len(areas), dtype=int)
-    at[needed] = positions(
-        areas.area[needed],
-        sigma2["area"].to_numpy()[modelled],
+    if "estimates" in groups:
+        scale = scale_of(record_of(estimates_of(result)))
+        if scale.record != areas.scale.record:
+            raise InputError(
+                phrase("the result given as {variances=} has the scale ")
+                + f"{scale.record.facts}, but these data have {areas.scale.record.facts}. Sample "
+                "it again on the same scale."
+            )
+    posterior = groups["posterior"]["sigma2"].transpose("area", ...)
+    sigma2 = posterior.to_numpy().reshape(len(posterior), -1)
+    modelled = (sigma2 > 0).all(axis=1)
+    sigma2 = sigma2[modelled]
+    noisy = areas.sampled & ~areas.exact
+    matched = np.zeros(len(areas), dtype=int)
+    matched[noisy] = positions(
+        areas.area[noisy],
+        posterior["area"].to_numpy()[modelled],
         "the posterior's sigma2",
         "Sample it from data in which these areas have an estimate.",
     )
-    mean, precision = source.mean(axis=1)[at], 1 / source
+    # These are the degrees of freedom of a chi-square with the precision's first two moments.
+    precision = 1 / sigma2
     df = 2 * precision.mean(axis=1) ** 2 / precision.var(axis=1)
 
     def sampler(rng: np.random.Generator, draws: int) -> Callable[[slice], Array]:
-        chosen = np.resize(rng.permutation(source.shape[1]), draws)
-        return lambda rows: source[np.ix_(at[rows], chosen)]
+        chosen = np.resize(rng.permutation(sigma2.shape[1]), draws)
+        return lambda rows: sigma2[np.ix_(matched[rows], chosen)]
 
-    return Variances("posterior", floored(areas, mean), df[at], sampler)
+    value = floored(areas, sigma2.mean(axis=1)[matched])
+    return Variances("posterior", value, df[matched], sampler)
 
 
 _MODELS = {"known": known, "pool": pooled, "shrink": shrunk}
@@ -68,13 +77,14 @@ def resolve(areas: AreaData, variances: Any) -> Variances:
         return _MODELS[str(variances)](areas)
     if areas.effective_n is not None and (areas.sampled & ~areas.exact).any():
         return blended(areas)
-    return detached(areas, replace(known(areas), assumed=True))
+    return smoothed_for_intervals(areas, replace(known(areas), assumed=True))
 
 
 def own_variances(areas: AreaData, modelled: Variances) -> Variances:
     """Each area's own variance on its own degrees of freedom, or a modelled one if it has none."""
     if modelled.label == "known" or areas.df is None:
         return modelled
-    own = informative(areas)
-    value, df = np.where(own, areas.variance, modelled.value), np.where(own, areas.df, modelled.df)
+    usable = informative(areas)
+    value = np.where(usable, areas.variance, modelled.value)
+    df = np.where(usable, areas.df, modelled.df)
     return replace(modelled, label="own", value=value, df=df)

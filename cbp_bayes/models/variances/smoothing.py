@@ -1,44 +1,71 @@
-"""Variances that do not follow the sampling error: pooled, or blended with a function."""
+"""Estimated variances, made to follow the sampling error less: shrunk, pooled or blended."""
 
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from cbp_bayes.core.arrays import Array
+from cbp_bayes.core.arrays import Array, Mask
 from cbp_bayes.core.fay_herriot.variance_smoothing import (
     VariancePrior,
     fit_prior,
     likelihood_prior,
+    own_variance_share,
+    quick_regression,
     rank_correlation,
-    residuals,
-    trust,
     variance_function,
 )
 from cbp_bayes.data.areas import AreaData
 from cbp_bayes.errors import InputError
-from cbp_bayes.models.variances.base import Variances, floored, informative, sample_sizes
+from cbp_bayes.messages import arg, phrase
+from cbp_bayes.models.variances.base import Variances, common_factor, floored, informative
+
+#: Samples count as large from this median of their degrees of freedom. A mean is then near normal,
+#: so that sampling can link it with its variance only as far as it adds to the residuals.
+_LARGE_SAMPLE_DF = 30
+#: A smaller weight on the areas' own variances is taken as 0, which is how the note would round it.
+_LEAST_SHARE = 0.005
+#: The note speaks of a link if it lies this many standard errors from 0, as in a 5% test.
+_NOTED_LINK_Z = 2
+
+
+def _samples(areas: AreaData, label: str) -> tuple[Array, Array, Mask]:
+    """Each area's effective sample size and df, and whether it has a variance of its own."""
+    if areas.effective_n is None or areas.df is None:
+        raise InputError(
+            arg("variances", label)
+            + phrase(
+                " needs estimated standard errors with their sample sizes. Give {n=} or {df=}, or "
+                'use {variances="known"}. The variance of a proportion that follows from the '
+                "sample size is known already."
+            )
+        )
+    usable = informative(areas)
+    least = 1 if label == "pool" else 2
+    if usable.sum() < least:
+        raise InputError(
+            f"modelling the variances needs at least {least} areas with a positive standard error "
+            f"from two or more respondents; there are {usable.sum()}. "
+            + phrase('Use {variances="known"}.')
+        )
+    return np.where(areas.sampled, areas.effective_n, np.nan), areas.df, usable
 
 
 def variance_prior(
     areas: AreaData, fit: Callable[..., VariancePrior] = fit_prior
 ) -> tuple[VariancePrior, Array, Array]:
     """The fitted prior, with each area's effective sample size and usable degrees of freedom."""
-    size, df = sample_sizes(areas, "shrink")
-    usable = informative(areas)
-    if usable.sum() < 2:
-        raise InputError(
-            "modelling the variances needs at least 2 areas with a positive standard error from "
-            f'two or more respondents; there are {usable.sum()}. Use variances="known".'
-        )
+    size, df, usable = _samples(areas, "shrink")
     prior = fit((size * areas.variance)[usable], df[usable])
     return prior, size, np.where(usable, df, 0)
 
 
 def shrunk(areas: AreaData, fit: Callable[..., VariancePrior] = fit_prior) -> Variances:
+    """Each area's unit variance shrunk towards the others', over its sample size."""
     prior, size, df = variance_prior(areas, fit)
-    value, total = prior.update(size * areas.variance, df) / size, prior.df + df
-    borrowed = (1 - df / total) * prior.scale / size
+    value = prior.update(size * areas.variance, df) / size
+    total_df = prior.df + df
+    borrowed = (1 - df / total_df) * prior.scale / size
 
     def sampler(rng: np.random.Generator, draws: int) -> Callable[[slice], Array]:
         # The prior's scale is itself an estimate, and its error is common to all areas.
@@ -48,45 +75,36 @@ def shrunk(areas: AreaData, fit: Callable[..., VariancePrior] = fit_prior) -> Va
             scale = value[rows, None] + borrowed[rows, None] * error
             if np.isinf(prior.df):
                 return scale
-            half = total[rows, None] / 2
-            return scale * half / np.maximum(rng.standard_gamma(half, size=scale.shape), 1e-100)
+            shape = total_df[rows, None] / 2
+            return scale * shape / np.maximum(rng.standard_gamma(shape, scale.shape), 1e-100)
 
         return draw
 
     scalars = {"prior_df": prior.df, "prior_variance": prior.scale}
-    return Variances("shrink", floored(areas, value), total, sampler, prior.scale / size, scalars)
+    predicted = prior.scale / size
+    return Variances("shrink", floored(areas, value), total_df, sampler, predicted, scalars)
 
 
 def _unit_variances(areas: AreaData, label: str) -> tuple[Array, Array, Array]:
     """Sizes, one respondent's variance in each area, and its df. Tied answers count, as 0."""
-    size, df = sample_sizes(areas, label)
-    usable = informative(areas)
-    if usable.sum() < (least := 1 if label == "pool" else 2):
-        raise InputError(
-            f"modelling the variances needs at least {least} areas with a positive standard error "
-            f'from two or more respondents; there are {usable.sum()}. Use variances="known".'
-        )
+    size, df, usable = _samples(areas, label)
     tied = areas.sampled & ~areas.exact & np.isnan(areas.variance) & (areas.direct_se >= 0)
     return size, np.where(usable, size * areas.variance, 0), np.where(usable | tied, df, 0)
 
 
-def _common(areas: AreaData, value: Array, log_se: float) -> Variances:
-    """Variances whose only error is that of their common level."""
+def _smooth(areas: AreaData, value: Array, log_se: float) -> Variances:
+    """Variances from a variance function, given the standard error of its log level."""
     df = 2 / log_se**2
-
-    def sampler(rng: np.random.Generator, draws: int) -> Callable[[slice], Array]:
-        factor = df / np.maximum(rng.chisquare(df, draws), 1e-100)
-        return lambda rows: value[rows, None] * factor
-
-    return Variances("pool", floored(areas, value), df, sampler, value)
+    return Variances("pool", floored(areas, value), df, common_factor(value, df), value)
 
 
 def pooled(areas: AreaData) -> Variances:
+    """One unit variance for all areas, over each one's sample size."""
     size, unit, df = _unit_variances(areas, "pool")
     level, log_se = variance_function(unit, df, np.empty((len(unit), 0)))
     note = "All areas were given the same variance for one respondent, pooled from their samples."
-    found = _common(areas, level / size, log_se)
-    return replace(found, scalars={"prior_variance": float(level[0])}, note=note)
+    variances = _smooth(areas, level / size, log_se)
+    return replace(variances, scalars={"prior_variance": float(level[0])}, note=note)
 
 
 def blended(areas: AreaData) -> Variances:
@@ -95,48 +113,80 @@ def blended(areas: AreaData) -> Variances:
     With a skewed outcome, a sample that missed the large values has a low mean and a low variance
     together. So the function is evaluated at the regression's prediction, never at the estimate.
     """
-    size, unit, df = _unit_variances(areas, "auto")
-    noisy, smooth = areas.sampled & ~areas.exact, np.full(len(areas), np.nan)
-    n, own, spare = size[noisy], unit[noisy], df[noisy]
-    X = np.column_stack([areas.X[noisy], np.log(n) - np.log(n).mean()])
-    fitted, residual = residuals(areas.y[noisy], X, spare @ own / spare.sum() / n)
-    level, log_se = variance_function(own, spare, np.column_stack([fitted, np.log(n)]))
-    smooth[noisy], measured = level / n, spare > 0
-    link = rank_correlation((own / level)[measured], residual[measured])
-    # Where large samples make up little of the residuals' variance, the link is real.
-    noise = np.sqrt(np.mean(level / n) / (np.var(areas.y[noisy] - fitted) + np.mean(level / n)))
-    share = trust(link, int(measured.sum()), noise if np.median(spare) >= 30 else 1.0)
-    common = _common(areas, smooth, log_se)
-    smooth = np.where(areas.exact, 1, smooth)
-    own_part = shrunk(replace(areas, effective_n=1 / smooth), likelihood_prior)
-    if share < 0.005:
-        share, found = 0.0, common
+    noisy = areas.sampled & ~areas.exact
+    n, unit, df = (values[noisy] for values in _unit_variances(areas, "auto"))
+    y = areas.y[noisy]
+    pooled_unit = df @ unit / df.sum()
+
+    # Smooth the unit variances by predicted value and sample size.
+    log_n = np.log(n)
+    X = np.column_stack([areas.X[noisy], log_n - log_n.mean()])
+    fitted, residual = quick_regression(y, X, pooled_unit / n)
+    level, log_se = variance_function(unit, df, np.column_stack([fitted, log_n]))
+    smooth = np.full(len(areas), np.nan)
+    smooth[noisy] = level / n
+
+    # Trust each area's ratio to that level less, the more the ratios follow the residuals.
+    measured = df > 0
+    count = int(measured.sum())
+    ratio = (unit / level)[measured]
+    link = rank_correlation(ratio, residual[measured])
+    sampling_link = 1.0
+    if np.median(df) >= _LARGE_SAMPLE_DF:
+        typical = np.mean(level / n)
+        sampling_link = np.sqrt(typical / (np.var(y - fitted) + typical))
+    share = own_variance_share(link, count, sampling_link)
+
+    # With 1 / smooth for a sample size, the unit variances that get shrunk are those ratios.
+    as_ratios = replace(areas, effective_n=1 / np.where(areas.exact, 1, smooth))
+    individual = shrunk(as_ratios, likelihood_prior)
+    variances = _smooth(areas, smooth, log_se)
+    if share < _LEAST_SHARE:
+        share = 0.0
     else:
-        found = _mixed(own_part, common, share)
-    if abs(link) * np.sqrt(measured.sum() - 1) > 2:
-        why = (
+        variances = _mixed(individual, variances, share)
+
+    scalars = individual.scalars | {
+        "prior_variance": float(pooled_unit),
+        "own_variance_share": share,
+        "variance_link": link,
+    }
+    slope = (1 - share) * _ratio_slope(ratio, (y - fitted)[measured], residual[measured])
+    note = _blend_note(share, link, count)
+    return replace(variances, label="blend", scalars=scalars, note=note, slope=slope)
+
+
+def _ratio_slope(ratio: Array, residual: Array, standardised: Array) -> float:
+    """The slope of the variances' ratios on the residuals, weighted by the residuals' precision."""
+    weighted = standardised**2 / np.maximum(residual**2, 1e-300) * residual
+    return float(weighted @ (ratio - 1) / (weighted @ residual or 1))
+
+
+def _blend_note(share: float, link: float, count: int) -> str:
+    reason = "the errors show little or no link with the estimates"
+    if abs(link) * np.sqrt(count - 1) > _NOTED_LINK_Z:
+        reason = (
             f"the errors move with the estimates (rank correlation {link:.2f}), as they do when an "
             "outcome is skewed"
         )
-    else:
-        why = "the errors show little or no link with the estimates"
-    note = (
+    return (
         "Sampling variances were smoothed by sample size and predicted value. Each area's own, "
-        f"shrunk towards the others', has {share:.0%} of the weight, because {why}."
+        f"shrunk towards the others', has {share:.0%} of the weight, because {reason}."
     )
-    scalars = own_part.scalars | {"prior_variance": float(spare @ own / spare.sum())}
-    scalars |= {"own_variance_share": share, "variance_link": link}
-    gap = (areas.y[noisy] - fitted)[measured]
-    w = residual[measured] ** 2 / np.maximum(gap**2, 1e-300)
-    slope = (1 - share) * float((w * gap) @ (own / level - 1)[measured] / ((w * gap) @ gap or 1))
-    return replace(found, label="blend", scalars=scalars, note=note, slope=slope)
 
 
-def _mixed(first: Variances, second: Variances, share: float) -> Variances:
+def _mixed(individual: Variances, smooth: Variances, share: float) -> Variances:
+    """The weighted mean of two sets of variances, and of their draws."""
+
     def sampler(rng: np.random.Generator, draws: int) -> Callable[[slice], Array]:
-        own, other = (part.sampler(rng, draws) for part in (first, second) if part.sampler)
-        return own if share == 1 else lambda rows: share * own(rows) + (1 - share) * other(rows)
+        assert individual.sampler
+        assert smooth.sampler
+        first = individual.sampler(rng, draws)
+        second = smooth.sampler(rng, draws)
+        if share == 1:
+            return first
+        return lambda rows: share * first(rows) + (1 - share) * second(rows)
 
-    value = share * first.value + (1 - share) * second.value
-    df = np.minimum(first.df / share**2, second.df)
-    return Variances("blend", value, df, sampler, second.guess)
+    value = share * individual.value + (1 - share) * smooth.value
+    df = np.minimum(individual.df / share**2, smooth.df)
+    return replace(smooth, value=value, df=df, sampler=sampler)

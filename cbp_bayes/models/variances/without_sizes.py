@@ -1,96 +1,140 @@
-"""Errors that come with no sample sizes, and look estimated from a skewed outcome."""
+"""Standard errors that come with no sample sizes, and yet look like estimates.
+
+Two signs show that. The errors may follow the residuals, as under a skewed outcome. Or they may
+differ more than the residuals' scatter does. The estimates then still take them as known, but the
+intervals use smoothed ones.
+"""
 
 from dataclasses import replace
 
 import numpy as np
 
 from cbp_bayes.core.arrays import Array
-from cbp_bayes.core.fay_herriot.variance_smoothing import rank_correlation, residuals
+from cbp_bayes.core.fay_herriot.variance_smoothing import quick_regression, rank_correlation
 from cbp_bayes.data.areas import AreaData
 from cbp_bayes.errors import warn
+from cbp_bayes.messages import phrase
 from cbp_bayes.models.variances.base import Variances
 
-#: No published variance is raised by more than this factor.
-_MOST = 9.0
-_ENOUGH = 20_000
+#: The signs are plain in this many areas, or else too slight to matter. So a far larger table is
+#: first screened on about so many of its areas.
+_SCREENED_AREAS = 20_000
+#: The signs are read from residuals, so they need this many more areas than coefficients.
+_LEAST_RESIDUAL_DF = 10
+#: Estimated variances all differ. With more areas than this to a value, they follow from a design.
+_MOST_AREAS_PER_VALUE = 3
+#: Where the areas differ far more than they err, so do their real variances, and little hangs on
+#: them. Smoothing has the strength 5 B - 0.9 at a mean shrinkage B: none below 0.18, full at 0.38.
+_STRENGTH_SLOPE = 5
+_STRENGTH_OFFSET = 0.9
+#: No published variance is raised by more than this factor, which triples its standard error.
+_MOST_RAISED = 9.0
+#: Residuals are held within this many standard deviations, so that no outlier makes a sign alone.
+_RESIDUAL_REACH = 3
+
+#: A rank correlation counts if it is this many standard errors from 0, which chance seldom gives.
+_LINK_Z = 3
+#: Among very many areas any correlation passes that test, so it must also be this large.
+_LEAST_LINK = 0.1
+#: Estimates that all lie between this and 1 may be proportions, whose errors fall towards the top.
+_HIGH_PROPORTION = 0.3
+
+#: The slope of the squared residuals counts as diluted if it is this many standard errors below 1.
+_DILUTION_Z = 2
+#: Among very many areas any shortfall passes that test, so it must also be this large.
+_LEAST_DILUTION = 0.2
+#: That slope is itself noisy, so the variances keep at least this share of their differences.
+_LEAST_KEPT = 0.25
+#: Its weights take tau^2 as at least this share of the mean variance, or a few areas would rule.
+_LEAST_TAU2_SHARE = 0.25
 
 
-def _without_link(areas: AreaData, y: Array, X: Array, variance: Array, count: int) -> Array | None:
-    """The variances less the part that follows the residuals, as under a skewed outcome.
+def _without_link(areas: AreaData, variance: Array, residual: Array, count: int) -> Array | None:
+    """The variances less the part that follows the residuals, or None if no part does.
 
     That link points towards the middle of a range with two ends, and upwards otherwise. Half of
     what is left, in logs, is kept, as the rest may well be chance.
     """
-    residual = residuals(y, X, np.full(len(y), variance.mean()))[1]
-    log_variance, direct = np.log(variance), areas.direct[areas.sampled]
+    log_variance = np.log(variance)
     link = rank_correlation(log_variance, residual)
-    near_top = np.isfinite(areas.scale.bounds[1]) or 0.3 < direct.min() <= direct.max() <= 1
-    either_way = areas.transform != "none" or near_top
-    if (abs(link) if either_way else link) < max(3 / np.sqrt(count - 1), 0.1):
+    direct = areas.direct[areas.sampled]
+    high_proportions = _HIGH_PROPORTION < direct.min() <= direct.max() <= 1
+    if areas.transform != "none" or np.isfinite(areas.scale.bounds[1]) or high_proportions:
+        link = abs(link)
+    if link < max(_LINK_Z / np.sqrt(count - 1), _LEAST_LINK):
         return None
-    residual = np.clip(residual / residual.std(), -3, 3)
-    residual -= residual.mean()
-    rest = np.exp((log_variance - residual * (residual @ log_variance) / (residual @ residual)) / 2)
-    return rest * variance.mean() / rest.mean()
+    score = np.clip(residual / residual.std(), -_RESIDUAL_REACH, _RESIDUAL_REACH)
+    score -= score.mean()
+    linked = score * (score @ log_variance) / (score @ score)
+    unlinked = np.exp((log_variance - linked) / 2)
+    return unlinked * variance.mean() / unlinked.mean()
 
 
-def _dilution(y: Array, X: Array, variance: Array) -> tuple[float, float]:
-    """The slope of the squared residuals on the variances, and its se if they are right.
+def _towards_mean(variance: Array, squares: Array, count: int) -> Array | None:
+    """The variances moved towards their mean, or None if the squared residuals bear them out.
 
-    It is then 1 or more. Errors that are themselves noisy estimates dilute it.
+    If the variances are right, the slope of the squares on them is 1 or more. Noise in the
+    variances dilutes that slope, which is then the share of their differences that is real.
     """
-    fitted = residuals(y, X, np.full(len(y), variance.mean()))[0]
-    squares = (y - fitted) ** 2 * len(y) / (len(y) - X.shape[1])
-    squares = np.minimum(squares, 9 * squares.mean())
-    w = 1 / (variance + max(squares.mean() - variance.mean(), variance.mean() / 4)) ** 2
+    mean = variance.mean()
+    squares = np.minimum(squares, _RESIDUAL_REACH**2 * squares.mean())
+    tau2 = max(squares.mean() - mean, _LEAST_TAU2_SHARE * mean)
+    w = 1 / (variance + tau2) ** 2
     centred = variance - w @ variance / w.sum()
-    return float((w * centred) @ squares / (w @ centred**2)), float(np.sqrt(2 / (w @ centred**2)))
+    information = w @ centred**2
+    slope = (w * centred) @ squares / information
+    # An area's periods are not independent, so the standard error counts areas and not rows.
+    se = np.sqrt(2 / information) * np.sqrt(len(variance) / count)
+    if 1 - slope < max(_DILUTION_Z * se, _LEAST_DILUTION):
+        return None
+    return mean + max(slope, _LEAST_KEPT) * (variance - mean)
 
 
-def detached(areas: AreaData, known: Variances) -> Variances:
-    """Known variances, with a second set for the intervals if they look estimated.
-
-    A few distinct values show a design instead.
-    """
+def smoothed_for_intervals(areas: AreaData, known: Variances) -> Variances:
+    """Known variances, with a second set for the intervals if they look estimated."""
     noisy = areas.sampled & ~areas.exact
-    y, X, variance = areas.y[noisy], areas.X[noisy], known.value[noisy]
-    count = len(y) if areas.panel is None else len(np.unique(areas.panel.area_index[noisy]))
-    if len(y) > 2 * _ENOUGH and areas.panel is None:
-        # The signs below are plain in a part of so many areas, or too slight to matter.
-        part = np.zeros(len(areas), dtype=bool)
-        part[np.flatnonzero(noisy)[:: len(y) // _ENOUGH]] = True
-        if detached(replace(areas, sampled=part, exact=~part), known).detached is None:
-            return known
-    distinct = len(np.unique(np.log(variance).round(9)))
-    if areas.from_counts or count < 10 + X.shape[1] or distinct < len(y) / 3:
+    y = areas.y[noisy]
+    X = areas.X[noisy]
+    variance = known.value[noisy]
+    rows, width = X.shape
+    count = rows if areas.panel is None else len(np.unique(areas.panel.area_index[noisy]))
+    if areas.from_counts or count < _LEAST_RESIDUAL_DF + width:
         return known
-    # Where the areas differ far more than they err, so do their real variances, and little
-    # shrinkage hangs on them.
-    tau2 = max(np.var(y - residuals(y, X, variance)[0]) - variance.mean(), 0)
-    strength = min(1, 5 * np.mean(variance / (variance + tau2)) - 0.9)
+    if rows > 2 * _SCREENED_AREAS and areas.panel is None:
+        part = np.zeros(len(areas), dtype=bool)
+        part[np.flatnonzero(noisy)[:: rows // _SCREENED_AREAS]] = True
+        screened = smoothed_for_intervals(replace(areas, sampled=part, exact=~part), known)
+        if screened.detached is None:
+            return known
+    if len(np.unique(np.log(variance).round(9))) < rows / _MOST_AREAS_PER_VALUE:
+        return known
+    tau2 = max(np.var(y - quick_regression(y, X, variance)[0]) - variance.mean(), 0)
+    strength = min(1, _STRENGTH_SLOPE * np.mean(variance / (variance + tau2)) - _STRENGTH_OFFSET)
     if strength <= 0:
         return known
-    instead = _without_link(areas, y, X, variance, count)
-    skewed, sign = True, "move with the estimates, as when estimated from a skewed outcome"
-    if instead is None:
-        slope, error = _dilution(y, X, variance)
-        if 1 - slope < max(2 * error * np.sqrt(len(y) / count), 0.2):
-            return known
-        instead = variance.mean() + max(slope, 0.25) * (variance - variance.mean())
-        skewed, sign = False, "differ more than the estimates' scatter bears out"
+
+    # The variances are in question, so this regression gives all areas one weight.
+    fitted, residual = quick_regression(y, X, np.full(rows, variance.mean()))
+    smooth = _without_link(areas, variance, residual, count)
+    skewed = smooth is not None
+    sign = "move with the estimates, as when estimated from a skewed outcome"
+    if not skewed:
+        smooth = _towards_mean(variance, (y - fitted) ** 2 * rows / (rows - width), count)
+        sign = "differ more than the estimates' scatter bears out"
+    if smooth is None:
+        return known
     value = known.value.copy()
-    value[noisy] = variance * np.minimum(instead / variance, _MOST) ** strength
+    value[noisy] *= np.minimum(smooth / variance, _MOST_RAISED) ** strength
     note = f"The standard errors {sign}, so they were evened out for the intervals."
     return replace(known, note=note, detached=value, skewed=skewed)
 
 
 def warn_if_detached(variances: Variances) -> None:
-    """The warning that is due when errors given as known follow the estimates."""
-    if not variances.skewed:
-        return
-    message = (
-        "the standard errors move with the estimates, as they do when they are estimated from a "
-        "skewed outcome, so intervals may cover too little. Pass n= or df= so that the variances "
-        'are modelled. If they are not estimates, pass variances="known".'
-    )
-    warn(message, "coverage")
+    """Warn if errors that were taken as known follow the estimates."""
+    if variances.skewed:
+        message = phrase(
+            "the standard errors move with the estimates, as they do when they are estimated from "
+            "a skewed outcome, so intervals may cover too little. Pass {n=} or {df=} so that the "
+            'variances are modelled. If they are not estimates, pass {variances="known"}.'
+        )
+        warn(message, "coverage")
