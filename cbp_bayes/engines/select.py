@@ -1,4 +1,4 @@
-"""`select`."""
+"""`select`, which chooses among the terms of a formula."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -12,25 +12,26 @@ from cbp_bayes.core.selection.search import Space, ranked
 from cbp_bayes.data.areas import AreaData, check_areas
 from cbp_bayes.data.formula.rank import check_rank
 from cbp_bayes.errors import InputError, collecting_warnings, warn
-from cbp_bayes.messages import listing
-from cbp_bayes.models.selection.averaging import Rivals
+from cbp_bayes.messages import listing, phrase
+from cbp_bayes.models.selection.averaging import CandidateModels
 from cbp_bayes.models.selection.candidates import Candidates, candidates
-from cbp_bayes.models.selection.criteria import Judge, judge_of, rivals_of
+from cbp_bayes.models.selection.criteria import ModelScorer, candidate_models, scorer_of
 from cbp_bayes.models.variances import resolve
 from cbp_bayes.options.declaration import UNBOUND, Call, declared
 from cbp_bayes.options.fitting import SELECTION
-from cbp_bayes.record import Record
-from cbp_bayes.record.fields import merged
+from cbp_bayes.record import Record, merged
 
-_DEFAULT = "ebic"
+#: If the full model would leave this many degrees of freedom or fewer, a model may have only half
+#: as many coefficients as areas. No criterion guards against a fit that is nearly exact.
+_TOO_FEW_DF = 2
 
 
 @dataclass(frozen=True)
-class Choice:
+class SelectionMade:
     """What the verbs need to know of a choice: `AreaData.selection`."""
 
     call: Call
-    rivals: Rivals
+    models: CandidateModels
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -67,75 +68,77 @@ def with_columns(areas: AreaData, columns: Mask, **changes: Any) -> AreaData:
 
 def _space(areas: AreaData, terms: Candidates) -> Space:
     """Refuse kept terms that cannot be fitted, and bound the size of a model."""
-    fixed, count = terms.kept[terms.owner], int(areas.sampled.sum())
+    fixed = terms.kept[terms.owner]
     if fixed.any():
         kept = with_columns(areas, fixed)
         try:
             check_rank(kept.X, kept.coef, areas.sampled, areas.area)
         except InputError as error:
-            raise InputError(f"with only the terms that keep= holds, {error}") from None
-    # With enough candidates any data can be fitted exactly, which no criterion guards against.
-    widest = len(fixed) if len(fixed) < count - 2 else max(count // 2, int(fixed.sum()))
+            opening = phrase("with only the terms that {keep=} holds, ")
+            raise InputError(opening + error.message) from None
+    count = int(areas.sampled.sum())
+    widest = len(fixed)
+    if count - widest <= _TOO_FEW_DF:
+        widest = max(count // 2, int(fixed.sum()))
     return Space(terms.owner, terms.kept, terms.needs, widest)
 
 
-def _variances(areas: AreaData, fixed: Mask, variances: Any) -> Array:
+def _variances(areas: AreaData, variances: Any) -> Array:
     """The sampling variances that all models share, infinite for unsampled areas.
 
     An exact area counts as the most precise of the others. At a variance of 0, any model that
     passed through it would have an unbounded likelihood.
     """
-    bare = replace(with_columns(areas, fixed), X=np.ones((len(areas), 1)), coef=("Intercept",))
-    value = resolve(replace(bare, covariate_se=None), variances).value
+    bare = replace(areas, X=np.ones((len(areas), 1)), coef=("Intercept",), covariate_se=None)
+    value = resolve(bare, variances).value
     noisy = areas.sampled & ~areas.exact
-    return np.where(
-        areas.sampled, np.maximum(value, value[noisy].min() if noisy.any() else 0), np.inf
-    )
+    least = value[noisy].min() if noisy.any() else 0
+    return np.where(areas.sampled, np.maximum(value, least), np.inf)
 
 
-def _table(judge: Judge, terms: Candidates, criterion: str) -> tuple[Mask, pd.DataFrame]:
+def _table(scorer: ModelScorer, terms: Candidates, criterion: str) -> tuple[Mask, pd.DataFrame]:
     """The best model, and a row for each that could be fitted."""
-    models, weight = judge.weights()
+    models, weight = scorer.weights()
+    criteria = ["aic", "bic", "kic", "ebic"]
     if criterion == "sure":
-        scored = np.array([model.tobytes() in judge.risk.found for model in models])
-        models, weight = models[scored], weight[scored]
-    value = judge.score(criterion, models)
+        criteria.append("sure")
+        scored = [model.tobytes() in scorer.risk.values for model in models]
+        models = models[scored]
+        weight = weight[scored]
+    value = scorer.score(criterion, models)
     order = ranked(models, value)[: np.isfinite(value).sum()]
     models = models[order]
-    deviance, tau2 = judge.likelihood(models).T
-    names = ("aic", "bic", "kic", "ebic") + ("sure",) * (criterion == "sure")
+    deviance, tau2 = scorer.likelihood(models).T
     table = {
         "terms": [" + ".join(terms.chosen(model)) or "1" for model in models],
-        "coefficients": judge.space.columns(models).sum(axis=1),
+        "coefficients": scorer.space.columns(models).sum(axis=1),
         "tau": np.sqrt(tau2),
         "loglik": -deviance / 2,
-        **{name: judge.score(name, models) for name in names},
+        **{name: scorer.score(name, models) for name in criteria},
         "weight": weight[order],
     }
     return models[0], pd.DataFrame(table)
 
 
-def _unusable(judge: Judge, terms: Candidates) -> None:
+def _warn_of_unusable(scorer: ModelScorer, terms: Candidates) -> None:
     """Warn of candidates that no model can have."""
-    space = judge.space
-    if not len(space.free):
-        return
-    least = space.kept | space.needs[space.free]
-    fits = space.columns(least).sum(axis=1) <= space.widest
-    if fits.any():
-        fits[fits] = np.isfinite(judge.likelihood(least[fits])[:, 0])
-    if fits.all():
-        return
-    message = (
-        f"{listing([repr(terms.names[at]) for at in space.free[~fits]])} could not be chosen: a "
-        "candidate must vary among the sampled areas, add to the kept terms, have a sampled area "
-        "in each level, and not have too many coefficients for the areas."
-    )
-    warn(message, "model")
+    space = scorer.space
+    smallest = space.kept | space.needs[space.free]
+    usable = space.columns(smallest).sum(axis=1) <= space.widest
+    if usable.any():
+        usable[usable] = scorer.can_fit(smallest[usable])
+    if not usable.all():
+        names = listing([repr(terms.names[term]) for term in space.free[~usable]])
+        warn(
+            f"{names} could not be chosen: a candidate must vary among the sampled areas, add to "
+            "the kept terms, have a sampled area in each level, and not have too many "
+            "coefficients for the areas.",
+            "model",
+        )
 
 
 def _record(
-    areas: AreaData, table: pd.DataFrame, criterion: str, every: bool, share: float
+    areas: AreaData, table: pd.DataFrame, criterion: str, exhaustive: bool, share: float
 ) -> Record:
     """What results and reports say of the choice."""
     under = "independent area effects"
@@ -145,7 +148,7 @@ def _record(
             under = f"lasting area effects ({share:.0%} of the variance) and independent periods"
     if areas.covariate_se is not None and areas.covariate_se.any():
         under += " and covariates taken as exact"
-    search = f"all {len(table):,} subsets" if every else f"{len(table):,} models, stepwise"
+    search = f"all {len(table):,} subsets" if exhaustive else f"{len(table):,} models, stepwise"
     selected = table["terms"].iloc[0]
     return Record(
         candidates=areas.formula,
@@ -196,28 +199,28 @@ def select(
             "these areas come from select already. Select once, from all the candidates, so that "
             "the intervals can allow for the whole choice."
         )
-    criterion = _DEFAULT if criterion == "auto" else criterion
+    if criterion == "auto":
+        criterion = "ebic"
     terms = candidates(areas, () if keep is None else keep)
     space = _space(areas, terms)
-    variance = _variances(areas, space.columns(space.kept), variances)
-    judge = judge_of(areas, space, variance)
+    scorer = scorer_of(areas, space, _variances(areas, variances))
     with collecting_warnings() as notices:
-        _unusable(judge, terms)
-    if not np.isfinite(
-        judge.likelihood(np.vstack([space.kept, space.grown(space.kept)]))[:, 0]
-    ).any():
+        _warn_of_unusable(scorer, terms)
+    if not scorer.can_fit(np.vstack([space.kept, space.grown(space.kept)])).any():
         raise InputError(f"none of the terms of {areas.formula} can be fitted. Add an intercept.")
-    # The weights of the rival models come from EBIC, whatever makes the choice.
-    every = judge.search("ebic")
+    # The weights of the candidate models come from EBIC, whatever makes the choice.
+    exhaustive = scorer.search("ebic")
     if criterion != "ebic":
-        every = judge.search(criterion)
-    chosen, table = _table(judge, terms, criterion)
-    picked = with_columns(
+        exhaustive = scorer.search(criterion)
+    chosen, table = _table(scorer, terms, criterion)
+    record = _record(areas, table, criterion, exhaustive, scorer.noise.share)
+    models = candidate_models(areas, scorer, chosen)
+    selected = with_columns(
         areas,
         space.columns(chosen),
         formula=terms.formula(areas.formula, chosen),
-        record=merged(areas.record, _record(areas, table, criterion, every, judge.noise.share)),
+        record=merged(areas.record, record),
         notices=(*areas.notices, *notices),
-        selection=Choice(call.using(criterion=criterion), rivals_of(areas, judge, chosen)),
+        selection=SelectionMade(call.using(criterion=criterion), models),
     )
-    return Selection(picked, terms.chosen(chosen), table, criterion)
+    return Selection(selected, terms.chosen(chosen), table, criterion)

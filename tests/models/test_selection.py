@@ -137,7 +137,7 @@ def test_stepwise_finds_terms_that_help_only_together(monkeypatch):
     frame = table(50, 9)
     frame[["x0", "x1"]] = frame[["x0", "x1"]] * [2, 1.5] + 30 * frame[["x8"]].to_numpy()
     every = cb.select(build(first(8), frame))
-    monkeypatch.setattr(criteria, "_EVERY", 0)
+    monkeypatch.setattr(criteria, "_EXHAUSTIVE_TERMS", 0)
     stepped = cb.select(build(first(8), frame))
     assert stepped.terms == every.terms == ("x0", "x1")
     assert len(stepped.table) < len(every.table)
@@ -157,7 +157,7 @@ def test_units_order_and_unsampled_areas_change_no_choice(seed, unit, origin):
 
 def test_averaged_draws_have_the_mixtures_moments():
     areas = cb.select(build(first(6), table(20)), criterion="aic").areas
-    rivals, rng, moments = areas.selection.rivals, np.random.default_rng(0), []
+    rivals, rng, moments = areas.selection.models, np.random.default_rng(0), []
     for columns, tau2 in zip(rivals.columns, rivals.tau2, strict=True):
         X, V = rivals.X[:, columns], areas.variance + tau2
         B, hat = areas.variance / V, X @ np.linalg.solve((X.T / V) @ X, X.T)
@@ -210,7 +210,7 @@ def test_over_time_the_effects_may_last():
     frame.loc[(frame["index"] == 0) | (frame.index == 20), "y"] = np.nan
     found = cb.select(build(first(6), frame, area="index", time="t"))
     assert "lasting area effects" in found.areas.attrs["selected_under"]
-    areas, rivals = found.areas, found.areas.selection.rivals
+    areas, rivals = found.areas, found.areas.selection.models
     seen, share = areas.sampled, rivals.noise.share
     shape = share * np.equal.outer(areas.area, areas.area) + (1 - share) * np.eye(60)
     X, y, noise = areas.X[seen], areas.y[seen], np.diag(areas.variance[seen])

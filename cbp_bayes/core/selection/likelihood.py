@@ -4,7 +4,7 @@ The plain form fits each subset S of the columns apart, minimising over tau^2
 
     deviance = log |V| + the residual sum of squares on S, weighted by V^-1,
 
-where V, the covariance of y, is diag(variance + tau^2) unless some of each effect lasts.
+where V, the covariance of y, is diag(variance + tau^2) unless an area's periods share an effect.
 
 Here one Gram matrix of all the columns and y is formed at each of a few dozen values of tau, and
 no later step touches the areas. Eliminating S from it leaves the sum of squares. Its logarithm is
@@ -12,6 +12,7 @@ smooth in log(tau^2 + c), so a Chebyshev series gives it between those values.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -24,6 +25,15 @@ from cbp_bayes.core.optimise import zoom
 
 #: A column is collinear with others if they leave less than this share of its sum of squares.
 _COLLINEAR = 1e-11
+#: A column lies in the span of the fixed ones if they leave less than this share of its length.
+_SPANNED = 1e-9
+#: tau^2 is searched up to this multiple of the scatter of y, so tau up to 10 sd, as for the CBP.
+_TAU2_REACH = 100
+#: The sums are analytic within pi of the real line, so the series' error falls geometrically. It is
+#: taken down to exp(-25), which gives 11 digits.
+_LOG_ACCURACY = 25
+#: The first grid's step in log(tau^2 + c), a tenth of the scale on which the sums change.
+_GRID_STEP = 0.1
 
 
 def _eliminate(gram: Array, lengths: Array) -> tuple[Array, Array, Mask]:
@@ -32,24 +42,25 @@ def _eliminate(gram: Array, lengths: Array) -> tuple[Array, Array, Mask]:
     `gram` is (columns, columns, ..., tau) and is overwritten. Returns what is left of it, the
     log determinant of the first block, and whether that block has full rank.
     """
-    log_det, sound = np.zeros(gram.shape[2:]), np.ones(gram.shape[2:-1], dtype=bool)
+    log_det = np.zeros(gram.shape[2:])
+    full_rank = np.ones(gram.shape[2:-1], dtype=bool)
     for length in lengths:
         pivot = gram[0, 0]
         # At the largest tau the weights are nearly equal.
-        sound &= pivot[..., -1] > _COLLINEAR * length[..., -1]
-        pivot = np.where(sound[..., None], np.maximum(pivot, 1e-16 * length), np.inf)
-        log_det += np.log(np.where(sound[..., None], pivot, 1))
+        full_rank &= pivot[..., -1] > _COLLINEAR * length[..., -1]
+        pivot = np.where(full_rank[..., None], np.maximum(pivot, 1e-16 * length), np.inf)
+        log_det += np.log(np.where(full_rank[..., None], pivot, 1))
         gram[1:, 1:] -= gram[1:, :1] * (gram[0, 1:] / pivot)
         gram = gram[1:, 1:]
-    return gram, log_det, sound
+    return gram, log_det, full_rank
 
 
 @dataclass(frozen=True)
 class Noise:
     """The covariance of y about a regression, at any tau^2.
 
-    Over time, a `share` of tau^2 belongs to a lasting effect that the rows of an area have in
-    common. An unsampled row has an infinite variance.
+    Over time, a `share` of tau^2 belongs to an effect that the rows of an area have in common.
+    An unsampled row has an infinite variance.
     """
 
     variance: Array
@@ -61,7 +72,7 @@ class Noise:
         return Noise(self.variance[picked], member, self.share)
 
     def weights(self, tau2: float) -> Array:
-        """The precision of each row, given its area's lasting effect."""
+        """The precision of each row, given its area's common effect."""
         return 1 / (self.variance + (1 - self.share) * tau2)
 
     def sums(self, values: Array, tau2: float) -> Array:
@@ -75,9 +86,9 @@ class Noise:
         weights = self.weights(tau2)
         log_det = -float(np.log(weights).sum())
         if self.share and self.member is not None:
-            mass = np.bincount(self.member, weights)
-            gain = 1 + self.share * tau2 * mass
-            taken = (1 - gain[self.member] ** -0.5) / mass[self.member]
+            area_weight = np.bincount(self.member, weights)
+            gain = 1 + self.share * tau2 * area_weight
+            taken = (1 - gain[self.member] ** -0.5) / area_weight[self.member]
             values = values - taken[:, None] * self.sums(values, tau2)
             log_det += float(np.log(gain).sum())
         return values * np.sqrt(weights)[:, None], log_det
@@ -96,76 +107,86 @@ class Subsets:
     @classmethod
     def of(cls, y: Array, X: Array, noise: Noise, fixed: Mask) -> Self:
         """Sum over the areas. The `fixed` columns have full rank, and are in every subset."""
-        both = np.column_stack([X, y])
-        free, Q = np.append(~fixed, True), np.linalg.qr(X[:, fixed])[0]
         # Taking the fixed columns out first keeps the sums of squares from cancelling.
-        before = np.linalg.norm(both, axis=0)
-        both[:, free] -= Q @ (Q.T @ both[:, free])
-        both[:, ~free] = Q
-        after = np.linalg.norm(both, axis=0)
-        alive = ~free | (after > 1e-9 * before)
-        both[:, :-1] *= (alive / np.where(alive, after, 1))[:-1]
+        Xy = np.column_stack([X, y])
+        free = np.append(~fixed, True)
+        Q = np.linalg.qr(X[:, fixed])[0]
+        before = np.linalg.norm(Xy, axis=0)
+        Xy[:, free] -= Q @ (Q.T @ Xy[:, free])
+        Xy[:, ~free] = Q
+        after = np.linalg.norm(Xy, axis=0)
+        # Columns of X get the length 1, or 0 if nothing is left of them.
+        usable = ~free | (after > _SPANNED * before)
+        Xy[:, :-1] *= 1 / np.where(usable, after, np.inf)[:-1]
 
         # The floor is at most the least variance of any area's mean.
-        variance, rows = noise.variance, 1 if noise.member is None else np.bincount(noise.member)
-        floor = float(variance.min() / np.max(rows))
-        top = float(np.log1p((100 * np.mean(both[:, -1] ** 2) + 100 * variance.mean()) / floor))
-        # The sums are analytic within pi of the real line, so this many nodes give 11 digits.
-        nodes = chebpts1(int(25 / np.arcsinh(2 * np.pi / top)) + 1)
-        tau2 = floor * np.expm1(top * (nodes + 1) / 2)
-        gram, log_det = np.zeros((len(tau2), len(free), len(free))), np.zeros(len(tau2))
-        for at, value in enumerate(tau2):
-            white, log_det[at] = noise.whiten(both, value)
-            gram[at] = white.T @ white
-        return cls(np.ascontiguousarray(np.moveaxis(gram, 0, -1)), log_det, len(y), floor, top)
+        periods = 1 if noise.member is None else np.bincount(noise.member).max()
+        floor = float(noise.variance.min() / periods)
+        ceiling = _TAU2_REACH * np.mean(Xy[:, -1] ** 2) + _TAU2_REACH * noise.variance.mean()
+        top = float(np.log1p(ceiling / floor))
+        nodes = chebpts1(int(_LOG_ACCURACY / np.arcsinh(2 * np.pi / top)) + 1)
+        gram = np.zeros((len(free), len(free), len(nodes)))
+        log_det = np.zeros(len(nodes))
+        for node, tau2 in enumerate(floor * np.expm1(top * (nodes + 1) / 2)):
+            white, log_det[node] = noise.whiten(Xy, tau2)
+            gram[..., node] = white.T @ white
+        return cls(gram, log_det, len(y), floor, top)
 
     def _regress(self, subsets: Mask) -> tuple[Array, Array, Mask]:
         """Residual sums of squares and log |X'WX| as (subsets, tau), and which have full rank."""
-        shared, lengths = subsets.all(axis=0), np.einsum("iit->it", self.gram)
+        # The columns that all the subsets have are eliminated once.
+        lengths = np.einsum("iit->it", self.gram)
+        shared = subsets.all(axis=0)
         rest = np.flatnonzero(subsets.any(axis=0) & ~shared)
         order = np.r_[np.flatnonzero(shared), rest, subsets.shape[1]]
-        gram, shared_det, whole = _eliminate(self.gram[np.ix_(order, order)], lengths[:-1][shared])
-        own = np.column_stack([subsets[:, rest], np.ones(len(subsets), dtype=bool)])
-        squares, log_det = np.empty((2, len(own), gram.shape[-1]))
-        sound, sizes = np.empty(len(own), dtype=bool), own.sum(axis=1)
+        gram, shared_det, shared_full_rank = _eliminate(
+            self.gram[np.ix_(order, order)], lengths[:-1][shared]
+        )
+
+        # Subsets of one size are then taken together. Each has y as its last column.
+        remaining = np.column_stack([subsets[:, rest], np.ones(len(subsets), dtype=bool)])
+        sizes = remaining.sum(axis=1)
+        squares, log_det = np.empty((2, len(subsets), gram.shape[-1]))
+        full_rank = np.empty(len(subsets), dtype=bool)
         for size in np.unique(sizes):
             members = np.flatnonzero(sizes == size)
-            for part in blocks(len(members), size**2 * gram.shape[-1]):
-                at = members[part]
-                columns = np.nonzero(own[at])[1].reshape(len(at), size).T
-                left, log_det[at], sound[at] = _eliminate(
+            for block in blocks(len(members), size**2 * gram.shape[-1]):
+                batch = members[block]
+                columns = np.nonzero(remaining[batch])[1].reshape(-1, size).T
+                residual, log_det[batch], full_rank[batch] = _eliminate(
                     gram[columns[:, None], columns], lengths[rest[columns[:-1]]]
                 )
-                squares[at] = left[0, 0]
-        least = 1e-15 * lengths[-1] + np.finfo(float).tiny
-        return np.maximum(squares, least), log_det + shared_det, sound & whole
+                squares[batch] = residual[0, 0]
+        rounding = 1e-15 * lengths[-1] + np.finfo(float).tiny
+        return np.maximum(squares, rounding), log_det + shared_det, full_rank & shared_full_rank
 
     def fit(self, subsets: Mask, adjusted: bool = False) -> tuple[Array, Array]:
         """Each subset's least deviance, infinite if its columns are collinear, and its tau^2.
 
         `subsets` is (subsets, p). `adjusted` takes the likelihood of `eblup-adjusted`.
         """
-        squares, gram_det, sound = self._regress(subsets)
+        squares, gram_det, full_rank = self._regress(subsets)
+        log_det = self.log_det[None]
+        power: Array | float = 0.0
+        if adjusted:
+            log_det = log_det + gram_det
+            power = np.array([[adjustment_power(df)] for df in self.count - subsets.sum(axis=1)])
         degree = len(self.log_det) - 1
         to_series = np.linalg.inv(chebvander(chebpts1(degree + 1), degree))
-        log_squares = to_series @ np.log(squares).T
-        log_det = to_series @ (self.log_det + gram_det if adjusted else self.log_det[None]).T
-        spare = self.count - subsets.sum(axis=1)
-        power = np.array([adjustment_power(k) for k in spare])[:, None] if adjusted else 0.0
+        squares_series = to_series @ np.log(squares).T
+        det_series = to_series @ log_det.T
 
         def adjustment(position: Array) -> Array:
             return -2 * power * np.log(np.maximum(np.expm1(self.top * position), 1e-9))
 
         def deviance(position: Array) -> Array:
-            first, second = (
-                chebval(2 * position - 1, series[..., None], tensor=False)
-                for series in (log_det, log_squares)
-            )
-            return first + np.exp(second) + adjustment(position)
+            value_of = partial(chebval, 2 * position - 1, tensor=False)
+            squares = np.exp(value_of(squares_series[..., None]))
+            return value_of(det_series[..., None]) + squares + adjustment(position)
 
-        grid = np.linspace(0, 1, int(self.top / 0.1) + 2)
+        grid = np.linspace(0, 1, int(self.top / _GRID_STEP) + 2)
         terms = chebvander(2 * grid - 1, degree).T
-        coarse = log_det.T @ terms + np.exp(log_squares.T @ terms) + adjustment(grid)
+        coarse = det_series.T @ terms + np.exp(squares_series.T @ terms) + adjustment(grid)
         position, value = zoom(deviance, grid[coarse.argmin(axis=1)], grid[1], rounds=6, cells=8)
         value += self.count * np.log(2 * np.pi)
-        return np.where(sound, value, np.inf), self.floor * np.expm1(self.top * position)
+        return np.where(full_rank, value, np.inf), self.floor * np.expm1(self.top * position)

@@ -12,9 +12,15 @@ from cbp_bayes.core.arrays import Array, Index, Mask
 #: From models, as (models, terms), to a criterion that is low for good ones.
 Score: TypeAlias = Callable[[Mask], Array]
 
-#: The most columns for which a search also starts from the full model.
+#: The most columns for which a search also starts from the full model. A fit's cost grows as the
+#: cube of their number.
 _MOST_BACKWARD = 60
+#: The most exchanges of one term for another that a step tries. Each takes a fit.
 _MOST_SWAPS = 2000
+#: Two scores differ only by rounding if they are within these shares of the range of all the
+#: scores, and of their own size.
+_TIE_OF_RANGE = 1e-10
+_TIE_OF_SIZE = 1e-11
 
 
 @dataclass(frozen=True)
@@ -48,6 +54,7 @@ class Space:
         return models[whole & (self.columns(models).sum(axis=1) <= self.widest)]
 
     def every(self) -> Mask:
+        """All the models, from the binary digits of their numbers."""
         models = np.tile(self.kept, (2 ** len(self.free), 1))
         models[:, self.free] = np.arange(len(models))[:, None] >> np.arange(len(self.free)) & 1
         return self.allowed(models)
@@ -66,18 +73,18 @@ class Memo:
     """A function of models that works each one out once. It gives a row for each model."""
 
     function: Callable[[Mask], Array]
-    found: dict[bytes, Array] = field(default_factory=dict)
+    values: dict[bytes, Array] = field(default_factory=dict)
 
     def __call__(self, models: Mask) -> Array:
         keys = [model.tobytes() for model in models]
-        new = {key: at for at, key in enumerate(keys) if key not in self.found}
+        new = {key: index for index, key in enumerate(keys) if key not in self.values}
         if new:
-            self.found.update(zip(new, self.function(models[list(new.values())]), strict=True))
-        return np.array([self.found[key] for key in keys])
+            self.values.update(zip(new, self.function(models[list(new.values())]), strict=True))
+        return np.array([self.values[key] for key in keys])
 
     @property
     def models(self) -> Mask:
-        return np.frombuffer(b"".join(self.found), dtype=bool).reshape(len(self.found), -1)
+        return np.frombuffer(b"".join(self.values), dtype=bool).reshape(len(self.values), -1)
 
 
 def ranked(models: Mask, values: Array) -> Index:
@@ -85,8 +92,9 @@ def ranked(models: Mask, values: Array) -> Index:
     order = np.argsort(values, kind="stable")
     finite = order[np.isfinite(values[order])]
     rank = np.full(len(values), len(values))
-    steps = np.diff(values[finite], prepend=-np.inf)
-    rank[finite] = np.cumsum(steps > 1e-10 * np.ptp(values[finite]) + 1e-11 * abs(values[finite]))
+    ascending = values[finite]
+    tolerance = _TIE_OF_RANGE * np.ptp(ascending) + _TIE_OF_SIZE * abs(ascending)
+    rank[finite] = np.cumsum(np.diff(ascending, prepend=-np.inf) > tolerance)
     return np.lexsort((*~models.T[::-1], models.sum(axis=1), rank))
 
 
@@ -103,7 +111,8 @@ def descend_from(space: Space, score: Score, model: Mask, swaps: bool) -> None:
         if all(values.min() >= value for _, values in tried):
             return
         models, values = min(tried, key=lambda pair: pair[1].min())
-        model, value = models[values.argmin()], values.min()
+        model = models[values.argmin()]
+        value = values.min()
 
 
 def stepwise(space: Space, score: Score, swaps: bool = True) -> None:
@@ -119,10 +128,10 @@ def stepwise(space: Space, score: Score, swaps: bool = True) -> None:
         descend_from(space, score, path[score(path).argmin()], swaps)
 
 
-def widen(space: Space, score: Score, tried: Memo, leaders: int) -> None:
-    """Try the neighbours of the best models so far."""
-    models = tried.models
+def widen(space: Space, score: Score, models: Mask, leaders: int) -> None:
+    """Try the neighbours of the best few of these models."""
     best = models[np.argsort(score(models), kind="stable")[:leaders]]
     for model in best[np.isfinite(score(best))]:
-        if len(near := np.vstack([space.grown(model), space.cut(model)])):
-            score(near)
+        neighbours = np.vstack([space.grown(model), space.cut(model)])
+        if len(neighbours):
+            score(neighbours)

@@ -1,24 +1,25 @@
 """Let draws allow for a choice among covariates, by averaging over the plausible models.
 
-An engine draws theta under the chosen covariates. Each draw is then given one of the rival
+An engine draws theta under the chosen covariates. Each draw is then given one of the candidate
 models, in proportion to its weight, and is moved and stretched by as much as that model's
 posterior differs from the chosen one's. The differences are those under the model that made the
 choice, taken in standard deviations, so any engine and any kind of effect can use them.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from cbp_bayes.core.arrays import Array, Mask, triangular_factor
 from cbp_bayes.core.selection.likelihood import Noise
 from cbp_bayes.data.areas import AreaData
+from cbp_bayes.models.estimates import changing_theta
 from cbp_bayes.results.draws import Replicates
 
 
 @dataclass(frozen=True)
-class Rivals:
+class CandidateModels:
     """The chosen model, which is first, and those that the data could as well have picked."""
 
     y: Array  # 0 for unsampled areas
@@ -28,59 +29,54 @@ class Rivals:
     tau2: Array
     weight: Array
 
-    def posterior(self, at: int) -> Callable[[slice], tuple[Array, Array]]:
+    def posterior(self, model: int) -> Callable[[slice], tuple[Array, Array]]:
         """One model's mean and standard deviation of theta, by blocks."""
-        noise, columns, tau2 = self.noise, self.columns[at], float(self.tau2[at])
-        y = self.y
-        seen = np.isfinite(noise.variance)
-        passing = (1 - noise.share) * tau2
-        both = np.column_stack([self.X[:, columns], y])
-        R = triangular_factor(noise.rows(seen).whiten(both[seen], tau2)[0])
-        root, X = np.linalg.inv(R[:-1, :-1]), None
-        # Given beta, a lasting effect has the variance `doubt`. Its mean is `lasting`, less a
-        # part that is linear in beta and is taken out of X.
-        doubt = lasting = np.broadcast_to(0.0, len(y))
+        noise = self.noise
+        columns = self.columns[model]
+        tau2 = float(self.tau2[model])
+        row_variance = (1 - noise.share) * tau2
+        sampled = np.isfinite(noise.variance)
+        Xy = np.column_stack([self.X[:, columns], self.y])
+        R = triangular_factor(noise.rows(sampled).whiten(Xy[sampled], tau2)[0])
+        root = np.linalg.inv(R[:-1, :-1])
+        # Given beta, the effect that an area's periods share has the variance `area_variance`. Its
+        # mean is `area_mean`, less a part that is linear in beta and is taken out of X.
+        X = None
+        area_variance = area_mean = np.broadcast_to(0.0, len(Xy))
         if noise.share:
-            sums = noise.sums(np.column_stack([both, np.ones(len(y))]), tau2)
-            doubt = 1 / (1 / (noise.share * tau2) + sums[:, -1])
-            X, lasting = both[:, :-1] - doubt[:, None] * sums[:, :-2], doubt * sums[:, -2]
+            sums = noise.sums(np.column_stack([Xy, np.ones(len(Xy))]), tau2)
+            area_variance = 1 / (1 / (noise.share * tau2) + sums[:, -1])
+            area_mean = area_variance * sums[:, -2]
+            X = Xy[:, :-1] - area_variance[:, None] * sums[:, :-2]
 
         def moments(rows: slice) -> tuple[Array, Array]:
-            B = 1 / (1 + passing / noise.variance[rows])
+            B = 1 / (1 + row_variance / noise.variance[rows])
+            # The columns are picked for each block, so that no model holds a copy of X.
             scores = (self.X[rows][:, columns] if X is None else X[rows]) @ root
-            mean = B * (scores @ R[:-1, -1] + lasting[rows]) + (1 - B) * y[rows]
-            error = np.einsum("kp,kp->k", scores, scores) + doubt[rows]
-            return mean, np.sqrt(B * passing + B**2 * error)
+            mean = B * (scores @ R[:-1, -1] + area_mean[rows]) + (1 - B) * self.y[rows]
+            error = np.einsum("kp,kp->k", scores, scores) + area_variance[rows]
+            return mean, np.sqrt(B * row_variance + B**2 * error)
 
         return moments
-
-
-def _mover(areas: AreaData, count: int, rng: np.random.Generator) -> Callable[..., Array]:
-    """A function that takes a block of areas' draws to the average over models."""
-    rivals: Rivals = areas.selection.rivals
-    models = [rivals.posterior(at) for at in range(len(rivals.weight))]
-    even = (rng.permutation(count) + rng.random()) / count
-    picked = np.searchsorted(np.cumsum(rivals.weight)[:-1], even, side="right")
-
-    def move(theta: Array, rows: slice) -> Array:
-        mean, sd = np.stack([moments(rows) for moments in models], axis=-1)
-        centre, spread = theta.mean(axis=1, keepdims=True), theta.std(axis=1, keepdims=True)
-        target = centre + (mean - mean[:, :1]) * (spread / sd[:, :1])
-        return target[:, picked] + (theta - centre) * (sd / sd[:, :1])[:, picked]
-
-    return move
 
 
 def allowing_for_selection(
     areas: AreaData, replicates: Replicates, rng: np.random.Generator
 ) -> Replicates:
-    """The replicates averaged over the rival models; as they are if nothing was selected."""
-    if areas.selection is None or len(areas.selection.rivals.weight) == 1:
+    """The replicates averaged over the candidate models; as they are if nothing was selected."""
+    if areas.selection is None or len(areas.selection.models.weight) == 1:
         return replicates
-    move = _mover(areas, replicates.count, rng)
+    models: CandidateModels = areas.selection.models
+    posteriors = [models.posterior(model) for model in range(len(models.weight))]
+    # A systematic sample gives each model its share of the draws, to within one.
+    uniform = (rng.permutation(replicates.count) + rng.random()) / replicates.count
+    picked = np.searchsorted(np.cumsum(models.weight)[:-1], uniform, side="right")
 
-    def draw(rows: slice) -> dict[str, Array]:
-        drawn = replicates.areas(rows)
-        return drawn | {"theta": move(drawn["theta"], rows)}
+    def averaged(theta: Array, rows: slice) -> Array:
+        mean, sd = np.stack([moments(rows) for moments in posteriors], axis=-1)
+        centre = theta.mean(axis=1, keepdims=True)
+        spread = theta.std(axis=1, keepdims=True)
+        target = centre + (mean - mean[:, :1]) * (spread / sd[:, :1])
+        return target[:, picked] + (theta - centre) * (sd / sd[:, :1])[:, picked]
 
-    return replace(replicates, areas=draw)
+    return changing_theta(replicates, averaged)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +14,10 @@ from cbp_bayes.data.areas import AreaData
 from cbp_bayes.data.formula.design_matrix import split_formula
 from cbp_bayes.data.formula.terms import factor_columns, parse_terms, respelled, term_text
 from cbp_bayes.errors import InputError
-from cbp_bayes.messages import listing, suggestion
+from cbp_bayes.messages import arg, listing, phrase, suggestion
+
+#: A refusal of `keep` lists this many terms, since the user must find the right one among them.
+_LISTED_TERMS = 20
 
 
 @dataclass(frozen=True)
@@ -28,62 +32,69 @@ class Candidates:
 
     def chosen(self, model: Mask) -> tuple[str, ...]:
         """A model's terms, without the intercept."""
-        return tuple(self.names[at] for at in np.flatnonzero(model & ~self.constant))
+        return tuple(self.names[term] for term in np.flatnonzero(model & ~self.constant))
 
     def formula(self, full: str, model: Mask) -> str:
         """The formula of one model."""
         left = full[: full.rindex(split_formula(full)[1])].rstrip().removesuffix("~").strip()
-        terms = ("0",) * (not self.constant.any()) + self.chosen(model)
+        terms = self.chosen(model)
+        if not self.constant.any():
+            terms = ("0", *terms)
         return f"{left} ~ {' + '.join(terms) or 1}"
 
 
 def _owners(terms: list[Term], coef: tuple[str, ...]) -> Index:
-    """Formulaic names a column after its term's factors, each perhaps with a level."""
+    """Each column's term, or -1. Formulaic names a column by its factors, each with any level."""
     owner = np.full(len(coef), -1)
-    for at, term in sorted(enumerate(terms), key=lambda pair: pair[1].degree):
+    for index, term in sorted(enumerate(terms), key=lambda pair: pair[1].degree):
         parts = [re.escape(f.expr) + r"(\[.*\])?" for f in term.factors if f.expr != "1"]
         pattern = re.compile(":".join(parts) or "Intercept", re.DOTALL)
-        owner[[bool(pattern.fullmatch(name)) for name in coef]] = at
+        owner[[bool(pattern.fullmatch(name)) for name in coef]] = index
     # A column may simply be called x[1], beside a term x.
-    plain = {str(term.factors[0].expr): at for at, term in enumerate(terms) if term.degree == 1}
-    return np.array([plain.get(name, at) for name, at in zip(coef, owner, strict=True)])
+    plain = {term.factors[0].expr: index for index, term in enumerate(terms) if term.degree == 1}
+    return np.array([plain.get(name, index) for name, index in zip(coef, owner, strict=True)])
 
 
 def _needs(terms: list[Term], owner: Index, coef: tuple[str, ...]) -> Mask:
-    """An interaction needs its parts. A category needs the one before it, if that has a column
-    for each level and so stands in for a part that the formula lacks."""
+    """Which terms each term needs, directly or through others.
+
+    An interaction needs its parts. A category needs the one before it, if that has a column for
+    each level and so stands in for a part that the formula lacks.
+    """
     factors = [{f.expr for f in term.factors if f.expr != "1"} for term in terms]
     needs = np.array([[part <= whole for part in factors] for whole in factors])
-    first: dict[frozenset[str], int] = {}
-    for at, parts in enumerate(factors):
-        own = [coef[j] for j in np.flatnonzero(owner == at)]
-        plain = frozenset(f for f in parts if not own or f"{f}[" not in own[0])
-        leader = first.setdefault(plain, at)
-        needs[at, leader] |= any("[T." in name for name in own)
+    first_with: dict[frozenset[str], int] = {}
+    for index, parts in enumerate(factors):
+        columns = [coef[j] for j in np.flatnonzero(owner == index)]
+        numeric = frozenset(f for f in parts if not columns or f"{f}[" not in columns[0])
+        first = first_with.setdefault(numeric, index)
+        needs[index, first] |= any("[T." in name for name in columns)
+    # Each squaring doubles the length of the chains that are followed.
     for _ in range(len(terms).bit_length()):
         needs = needs.astype(np.float32) @ needs > 0
     return needs
 
 
-def _wanted(text: Any, terms: list[Term], names: Sequence[str], columns: Any) -> list[int]:
+def _terms_to_keep(text: Any, terms: list[Term], names: Sequence[str], columns: Any) -> list[int]:
     """The terms that one entry of `keep` means. A column stands for a term of it alone."""
     if not isinstance(text, str):
-        raise InputError(f"keep= takes terms of the formula, as in keep=['x']; got {text!r}.")
+        raise InputError(
+            phrase("{keep=} takes terms of the formula, as in {keep=['x']}; ") + f"got {text!r}."
+        )
     if text in names:
         return [names.index(text)]
     uses = [{c for f in term.factors for c in factor_columns(f, columns)} for term in terms]
-    alone = [at for at, used in enumerate(uses) if used == {text.strip("`")}]
+    alone = [index for index, used in enumerate(uses) if used == {text.strip("`")}]
     if len(alone) == 1:
         return alone
-    try:
-        parsed = [t for t in parse_terms(respelled(text, columns)) if t.degree] if terms else []
-    except InputError:
-        parsed = []
-    if parsed and all(term in terms for term in parsed):
-        return [terms.index(term) for term in parsed]
+    if terms:
+        with suppress(InputError):
+            parsed = [term for term in parse_terms(respelled(text, columns)) if term.degree]
+            if parsed and all(term in terms for term in parsed):
+                return [terms.index(term) for term in parsed]
     raise InputError(
-        f"keep= has {text!r}, which is not a term of the formula.{suggestion(text, names)} "
-        f"Its terms are {listing([name for name in names if name != '1'], 20)}."
+        arg("keep") + f" has {text!r}, which is not a term of the formula.{suggestion(text, names)}"
+        f" Its terms are {listing([name for name in names if name != '1'], _LISTED_TERMS)}."
     )
 
 
@@ -92,13 +103,17 @@ def candidates(areas: AreaData, keep: str | Sequence[str]) -> Candidates:
     terms: list[Term] = []
     owner: Index
     if areas.call is None:
-        names, owner = areas.coef, np.arange(len(areas.coef))
-        needs, flat = np.eye(len(names), dtype=bool), ~np.ptp(areas.X, axis=0).astype(bool)
-        flat &= areas.X[0] != 0
-        kept, constant = flat & (np.cumsum(flat) == 1), np.array([n == "Intercept" for n in names])
+        # Data from arrays have a term for each column, and the first constant one is kept.
+        names = areas.coef
+        owner = np.arange(len(names))
+        needs = np.eye(len(names), dtype=bool)
+        constant = np.array(names) == "Intercept"
+        flat = (np.ptp(areas.X, axis=0) == 0) & (areas.X[0] != 0)
+        kept = flat & (np.cumsum(flat) == 1)
     else:
         terms = list(parse_terms(respelled(split_formula(areas.formula)[1], areas.frame.columns)))
-        names, owner = tuple(map(term_text, terms)), _owners(terms, areas.coef)
+        names = tuple(map(term_text, terms))
+        owner = _owners(terms, areas.coef)
         if (owner < 0).any():
             raise InputError(
                 f"select cannot tell which term {areas.coef[owner.argmin()]!r} belongs to. Add it "
@@ -107,6 +122,7 @@ def candidates(areas: AreaData, keep: str | Sequence[str]) -> Candidates:
         needs = _needs(terms, owner, areas.coef)
         constant = np.array([term.degree == 0 for term in terms])
         kept = constant.copy()
-    for text in keep if isinstance(keep, list | tuple | set | np.ndarray) else [keep]:
-        kept[_wanted(text, terms, names, areas.frame.columns)] = True
+    entries = keep if isinstance(keep, list | tuple | set | np.ndarray) else [keep]
+    for text in entries:
+        kept[_terms_to_keep(text, terms, names, areas.frame.columns)] = True
     return Candidates(names, owner, needs, constant, needs[kept].any(axis=0))
