@@ -209,7 +209,7 @@ def test_over_time_the_effects_may_last():
     frame["y"] += frame["se"] * rng.normal(size=60)
     frame.loc[(frame["index"] == 0) | (frame.index == 20), "y"] = np.nan
     found = cb.select(build(first(6), frame, area="index", time="t"))
-    assert "lasting area effects" in found.areas.attrs["selected_under"]
+    assert "lasting area effects" in found.areas.record.selected_under
     areas, rivals = found.areas, found.areas.selection.models
     seen, share = areas.sampled, rivals.noise.share
     shape = share * np.equal.outer(areas.area, areas.area) + (1 - share) * np.eye(60)
@@ -221,6 +221,6 @@ def test_over_time_the_effects_may_last():
 
     prior = rivals.tau2[0] * shape + 1e6 * areas.X @ areas.X.T
     gain = np.linalg.solve(prior[np.ix_(seen, seen)] + noise, prior[seen]).T
-    mean, sd = rivals.posterior(0, np.nan_to_num(areas.y))(slice(None))
+    mean, sd = rivals.posterior(0)(slice(None))
     np.testing.assert_allclose(mean, gain @ y, atol=1e-4)
     np.testing.assert_allclose(sd**2, np.diag(prior - gain @ prior[seen]), atol=1e-4)
