@@ -4,21 +4,22 @@ from dataclasses import dataclass
 from textwrap import fill
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
 from cbp_bayes.data.neighbours.graph import neighbour_graph
 from cbp_bayes.data.time.periods import period_names
-from cbp_bayes.diagnostics.findings import Finding, findings_of, gains
+from cbp_bayes.diagnostics.findings import findings_of, gains
+from cbp_bayes.diagnostics.residuals import before_benchmarking
 from cbp_bayes.errors import InputError
-from cbp_bayes.options.spelling import as_flags
+from cbp_bayes.messages import phrase
 from cbp_bayes.record import record_of
 from cbp_bayes.results.container import Result, estimates_of
-from cbp_bayes.results.labels import by_area
 from cbp_bayes.results.parts.split import is_panel, parts_of
 
+#: The share of correct models that each test flags.
 LEVEL = 0.05
+_BY_AREA = ["direct", "theta", "residual", "leverage", "gain"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,28 +39,25 @@ class Diagnosis:
     areas: pd.DataFrame
 
     def __repr__(self) -> str:
-        lines, last = [], ""
+        lines = []
+        previous_part = ""
         for row in self.findings.itertuples():
-            outer = row.Index[:-1] if isinstance(row.Index, tuple) else ()
-            if (part := ", ".join(period_names(name)[0] for name in outer)) != last:
-                lines.append(last := part)
+            keys = row.Index[:-1] if isinstance(row.Index, tuple) else ()
+            part = ", ".join(period_names(key)[0] for key in keys)
+            if part != previous_part:
+                lines.append(part)
+                previous_part = part
             text = f"{'!' if row.flagged else ' '} {row.finding} {row.advice}"
             lines.append(fill(text, 98, subsequent_indent="  "))
         return "\n".join(lines)
 
 
 def _check(estimates: xr.Dataset, links: Any, level: float) -> tuple[pd.DataFrame, pd.DataFrame]:
-    table = by_area(estimates)
-    table = table.assign(
-        leverage=table.get("leverage", np.nan),
-        theta=table.get("unbenchmarked", table["theta"]),
-        gain=gains(estimates),
-    )
-    findings = pd.DataFrame(findings_of(estimates, links, level), columns=Finding._fields)
-    findings["advice"] = [
-        as_flags(text) if record_of(estimates).command else text for text in findings["advice"]
-    ]
-    return findings.set_index("check"), table[["direct", "theta", "residual", "leverage", "gain"]]
+    """The two tables of a `Diagnosis`, for one group in one period."""
+    findings = pd.DataFrame(findings_of(estimates, links, level)).set_index("check")
+    findings["advice"] = findings["advice"].map(record_of(estimates).worded)
+    areas = before_benchmarking(estimates).assign(gain=gains(estimates))
+    return findings, areas.reindex(columns=_BY_AREA)
 
 
 def diagnose(result: Result, *, neighbours: Any = None) -> Diagnosis:
@@ -76,19 +74,24 @@ def diagnose(result: Result, *, neighbours: Any = None) -> Diagnosis:
     """
     estimates = estimates_of(result, stacked=True)
     if "residual" not in estimates:
-        raise InputError('this result has no area-level regression to check. Use method="cbp".')
-    area, checked, labels = estimates.indexes["area"], [], []
-    links = None if neighbours is None else neighbour_graph(neighbours, area.to_numpy()).links
+        raise InputError(
+            phrase('this result has no area-level regression to check. Use {method="cbp"}.')
+        )
+    codes = estimates.indexes["area"]
+    links = None if neighbours is None else neighbour_graph(neighbours, codes.to_numpy()).links
+    checked = []
+    labels = []
     for group in parts_of(estimates, periods=False):
         periods = [p.estimates for p in parts_of(group.groups) if p.estimates["sampled"].any()]
-        for part in periods:
-            at = area.get_indexer(part.indexes["area"])
-            own = None if links is None else links[at][:, at]
-            checked.append(_check(part, own, LEVEL / len(periods)))
-            period = {"time": part["time"].to_numpy()[()]} if is_panel(group.estimates) else {}
-            labels.append(group.key | period)
-    if not labels[0]:
+        for period in periods:
+            rows = codes.get_indexer(period.indexes["area"])
+            period_links = None if links is None else links[rows][:, rows]
+            checked.append(_check(period, period_links, LEVEL / len(periods)))
+            time = {"time": period["time"].to_numpy()[()]} if is_panel(group.estimates) else {}
+            labels.append(group.key | time)
+    names = list(labels[0])
+    if not names:
         return Diagnosis(*checked[0])
-    keys, names = [tuple(label.values()) for label in labels], list(labels[0])
+    keys = [tuple(label.values()) for label in labels]
     tables = zip(*checked, strict=True)
     return Diagnosis(*(pd.concat(parts, keys=keys, names=names) for parts in tables))

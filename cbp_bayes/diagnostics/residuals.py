@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from operator import itemgetter
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,39 +16,61 @@ import xarray as xr
 from scipy import linalg, special
 from scipy.optimize import minimize_scalar
 
-from cbp_bayes.core.arrays import Array, Mask
-from cbp_bayes.data.transforms import SHARES, Transform, scale_of
-from cbp_bayes.record import Record, record_of
+from cbp_bayes.core.arrays import Array
+from cbp_bayes.data.transforms import SHARES, scale_of
+from cbp_bayes.record import record_of
 from cbp_bayes.results.labels import by_area
 
-#: For counts: the link, its inverse, and the inverse's slope as a function of the mean.
-LINKS: dict[str, tuple[Callable[[Array], Array], ...]] = {
-    "arcsine": (
+#: The search for log tau² starts from a grid of this many points,
+_GRID_POINTS = 25
+#: which reaches this far below the log of the least sampling variance, where tau is as good as 0.
+_GRID_DEPTH = 7
+#: The search ends when it knows tau² to about 1%.
+_LOG_TAU2_TOLERANCE = 0.01
+#: Counts take this many rounds of fitting, as their variances move with the fitted rates.
+_COUNT_ROUNDS = 6
+#: Effects' variances count as equal unless this share of them is positive.
+_LEAST_POSITIVE = 0.9
+#: No effect's variance is taken as less than this share of the median one.
+_LEAST_SHAPE = 0.01
+#: Variances are binomial if they imply the sample sizes to this relative error, as from rounding.
+_SIZE_TOLERANCE = 0.02
+
+
+class Link(NamedTuple):
+    """A link function for counts."""
+
+    forward: Callable[[Array], Array]
+    inverse: Callable[[Array], Array]
+    slope: Callable[[Array], Array]  # of the inverse, as a function of the mean
+
+
+LINKS = {
+    "arcsine": Link(
         lambda p: np.arcsin(np.sqrt(p)),
         lambda z: np.sin(z) ** 2,
         lambda p: 2 * np.sqrt(p * (1 - p)),
     ),
-    "logit": (special.logit, special.expit, lambda p: p * (1 - p)),
-    "sqrt": (np.sqrt, np.square, lambda p: 2 * np.sqrt(p)),
-    "log": (np.log, np.exp, lambda p: p),
+    "logit": Link(special.logit, special.expit, lambda p: p * (1 - p)),
+    "sqrt": Link(np.sqrt, np.square, lambda p: 2 * np.sqrt(p)),
+    "log": Link(np.log, np.exp, lambda p: p),
 }
 
 
-@dataclass(frozen=True)
-class Counts:
-    """Rates that are binomial or Poisson."""
+class ObservedRates(NamedTuple):
+    """Rates that are binomial or Poisson, with their sample sizes or exposures."""
 
     rate: Array
     size: Array
-    poisson: bool
+    poisson: bool = False
 
 
 @dataclass(frozen=True)
-class Residuals:
+class ReferenceFit:
     """A likelihood fit to the areas that have a sampling error. All is on the model's scale."""
 
     fitted: Array
-    gap: Array
+    residual: Array
     variance: Array  # of the sampling errors
     shape: Array  # of the effects' variances, which are tau2 times this
     X: Array
@@ -56,113 +79,114 @@ class Residuals:
 
     @property
     def total(self) -> Array:
+        """The variance of the sampling error and the effect together."""
         return self.variance + self.tau2 * self.shape
+
+    @property
+    def sd(self) -> Array:
+        return np.sqrt(self.total)
 
     @cached_property
     def basis(self) -> Array:
         """Orthonormal columns that span the whitened regression."""
-        white = self.X / np.sqrt(self.total)[:, None]
+        white = self.X / self.sd[:, None]
         return linalg.orth(white / np.maximum(linalg.norm(white, axis=0), 1e-300), rcond=1e-9)
 
     @property
-    def room(self) -> Array:
-        """The share of each area's variance that the regression leaves in its gap."""
+    def one_minus_leverage(self) -> Array:
+        """The share of each area's variance that stays in its residual, kept above zero."""
         return np.maximum(1 - (self.basis**2).sum(axis=1), 1e-9)
 
-    def stepped(self) -> "Residuals":
+    def stepped(self) -> "ReferenceFit":
         """One round of weighted least squares, and then of REML for tau."""
-        Q, sd = self.basis, np.sqrt(self.total)
-        step = sd * (Q @ (Q.T @ (self.gap / sd)))
-        gap, room = self.gap - step, 1 - (Q**2).sum(axis=1)
+        Q = self.basis
+        step = self.sd * (Q @ (Q.T @ (self.residual / self.sd)))
+        residual = self.residual - step
+        one_minus_leverage = 1 - (Q**2).sum(axis=1)
 
         def deviance(log_tau2: float) -> float:
             total = self.variance + np.exp(log_tau2) * self.shape
-            return float(np.sum(room * np.log(total) + gap**2 / total))
+            return np.sum(one_minus_leverage * np.log(total) + residual**2 / total)
 
-        top = np.log(4 * max(np.max(gap**2), self.variance.max()))
-        grid = np.linspace(np.log(self.variance.min()) - 7, top, 25)
-        best, width = min(grid, key=deviance), grid[1] - grid[0]
-        found = minimize_scalar(
-            deviance, bounds=(best - width, best + width), options={"xatol": 0.01}
-        )
-        return replace(self, fitted=self.fitted + step, gap=gap, tau2=float(np.exp(found.x)))
+        top = np.log(4 * max(np.max(residual**2), self.variance.max()))
+        grid = np.linspace(np.log(self.variance.min()) - _GRID_DEPTH, top, _GRID_POINTS)
+        best = min(grid, key=deviance)
+        spacing = grid[1] - grid[0]
+        bounds = (best - spacing, best + spacing)
+        optimum = minimize_scalar(deviance, bounds=bounds, options={"xatol": _LOG_TAU2_TOLERANCE})
+        return replace(self, fitted=self.fitted + step, residual=residual, tau2=np.exp(optimum.x))
 
-    def refitted(self) -> "Residuals":
-        return replace(self, tau2=float(self.gap.var())).stepped().stepped().stepped()
+    def refitted(self) -> "ReferenceFit":
+        """Three rounds, starting from a tau that accounts for all of the residuals' variance."""
+        return replace(self, tau2=self.residual.var()).stepped().stepped().stepped()
 
 
-def _shape(effect: Array) -> Array:
+def _shape(effect_variance: Array) -> Array:
     """Variances of effects as shares of the typical one; all alike if they are next to none."""
-    usable = np.isfinite(effect) & (effect > 0)
-    if usable.mean() < 0.9:
-        return np.ones(len(effect))
-    return np.where(usable, np.maximum(effect / np.median(effect[usable]), 0.01), 1)
+    positive = np.isfinite(effect_variance) & (effect_variance > 0)
+    if positive.mean() < _LEAST_POSITIVE:
+        return np.ones(len(positive))
+    shape = effect_variance / np.median(effect_variance[positive])
+    return np.where(positive, np.maximum(shape, _LEAST_SHAPE), 1)
 
 
-def _at_rates(fit: Residuals, counts: Counts) -> Residuals:
+def _linearised(fit: ReferenceFit, counts: ObservedRates) -> ReferenceFit:
     """Working residuals. Unlike transformed rates, they have mean zero in the smallest sample."""
-    link, back, slope = LINKS[fit.link]
-    least = 0.25 / counts.size.sum()
+    link = LINKS[fit.link]
+    least = 0.25 / counts.size.sum()  # a quarter of an event in all the samples
     most = 4 * counts.rate.max() + least if counts.poisson else 1 - least
-    mean = back(np.clip(fit.fitted, *link(np.array([least, most]))))
-    variance = mean * (1 if counts.poisson else 1 - mean) / counts.size
-    gap, variance = (counts.rate - mean) / slope(mean), variance / slope(mean) ** 2
-    return replace(fit, fitted=link(mean), gap=gap, variance=variance)
+    mean = link.inverse(np.clip(fit.fitted, *link.forward(np.array([least, most]))))
+    variance = (mean if counts.poisson else mean * (1 - mean)) / counts.size
+    slope = link.slope(mean)
+    residual = (counts.rate - mean) / slope
+    return replace(fit, fitted=link.forward(mean), residual=residual, variance=variance / slope**2)
 
 
-def _fit_counts(fit: Residuals, counts: Counts, link: str) -> tuple[float, Residuals]:
-    """The quasi-likelihood fit with this link, and a deviance by which to compare links."""
-    pooled = (counts.rate @ counts.size + 0.5) / (counts.size.sum() + 1)
-    start, X = np.full(len(fit.X), pooled), np.column_stack([np.ones(len(fit.X)), fit.X])
-    forward, back, slope = LINKS[link]
-    fit = replace(fit, fitted=forward(start), X=X, link=link)
-    fit = replace(fit, tau2=float(np.var(counts.rate / slope(start))))
-    for _ in range(6):
-        fit = _at_rates(fit, counts).stepped()
-    fit = _at_rates(fit, counts)
-    logs = np.log(fit.total * slope(back(fit.fitted)) ** 2)
-    return float(np.sum(logs + fit.gap**2 / fit.total)), fit
+def _fit_counts(fit: ReferenceFit, counts: ObservedRates, name: str) -> tuple[float, ReferenceFit]:
+    """A deviance by which to compare links, and the quasi-likelihood fit with the named link."""
+    link = LINKS[name]
+    ones = np.ones(len(fit.X))
+    pooled = ones * (counts.rate @ counts.size + 0.5) / (counts.size.sum() + 1)
+    X = np.column_stack([ones, fit.X])
+    tau2 = float(np.var(counts.rate / link.slope(pooled)))
+    fit = replace(fit, fitted=link.forward(pooled), X=X, tau2=tau2, link=name)
+    for _ in range(_COUNT_ROUNDS):
+        fit = _linearised(fit, counts).stepped()
+    fit = _linearised(fit, counts)
+    rate_variance = fit.total * link.slope(link.inverse(fit.fitted)) ** 2
+    return np.sum(np.log(rate_variance) + fit.residual**2 / fit.total), fit
 
 
-@dataclass(frozen=True)
+def before_benchmarking(estimates: xr.Dataset) -> pd.DataFrame:
+    """One fit's variables by area, with `theta` as the model gave it."""
+    table = by_area(estimates)
+    return table.assign(theta=table.get("unbenchmarked", table["theta"]))
+
+
 class Evidence:
-    """What the checks use from one fit."""
+    """What the checks use from one fit: the areas that have a residual and a sampling error."""
 
-    estimates: xr.Dataset
-    used: Mask  # areas with a residual and a sampling error
-    table: pd.DataFrame  # of those areas
+    def __init__(self, estimates: xr.Dataset) -> None:
+        table = before_benchmarking(estimates)
+        self.estimates = estimates
+        self.record = record_of(estimates)
+        self.scale = scale_of(self.record)
+        self.used = (table["residual"].notna() & (table["model_se"] > 0)).to_numpy()
+        self.table = table[self.used]
+        self.variance = self["model_se"] ** 2
 
-    @classmethod
-    def of(cls, estimates: xr.Dataset) -> "Evidence":
-        table = by_area(estimates)
-        table["theta"] = table.get("unbenchmarked", table["theta"])
-        used = (table["residual"].notna() & (table["model_se"] > 0)).to_numpy()
-        return cls(estimates, used, table[used])
+    def __getitem__(self, name: str) -> Array:
+        """A variable's values in those areas."""
+        return self.table[name].to_numpy(dtype=float)
 
-    @cached_property
-    def record(self) -> Record:
-        return record_of(self.estimates)
-
-    @property
-    def scale(self) -> Transform:
-        return scale_of(self.record)
-
-    def column(self, *names: str) -> Array | None:
-        """The first of these that every area has."""
-        found = (self.table[name].to_numpy(dtype=float) for name in names if name in self.table)
-        return next((values for values in found if np.isfinite(values).all()), None)
+    def first_complete(self, *names: str) -> Array | None:
+        """The first of these variables that every area has."""
+        columns = (self[name] for name in names if name in self.table)
+        return next((values for values in columns if np.isfinite(values).all()), None)
 
     def on_model_scale(self, name: str) -> Array:
         with np.errstate(divide="ignore", invalid="ignore"):
-            return self.scale.forward(self.table[name].to_numpy())
-
-    @property
-    def spatial(self) -> bool:
-        return self.record.spec.spatial
-
-    @property
-    def variance(self) -> Array:
-        return self.table["model_se"].to_numpy() ** 2
+            return self.scale.forward(self[name])
 
     @property
     def y(self) -> Array:
@@ -171,75 +195,79 @@ class Evidence:
             return self.on_model_scale("adjusted")
         if self.record.design == "fixed":
             sd = np.sqrt(self.variance + float(self.estimates["tau"]) ** 2)
-            return self.on_model_scale("synthetic") + sd * self.table["residual"].to_numpy()
+            return self.on_model_scale("synthetic") + sd * self["residual"]
         return self.on_model_scale("direct")
 
     @cached_property
-    def counts(self) -> Counts | None:
+    def counts(self) -> ObservedRates | None:
         """The counts, if the variances follow from the rates and the sample sizes."""
-        scale = self.scale
-        size = self.column("exposure", "effective_n", "n")
+        size = self.first_complete("exposure", "effective_n", "n")
         if "events" in self.table and size is not None:
-            return Counts(self.table["events"].to_numpy() / size, size, "exposure" in self.table)
-        rate = scale.share(self.table["direct"].to_numpy())
+            return ObservedRates(self["events"] / size, size, poisson="exposure" in self.table)
+        rate = self.scale.share(self["direct"])
         if self.record.spec.likelihood == "binomial" and size is not None:
-            return Counts(rate, size, False)
-        if scale.name not in SHARES or self.record.variances != "known":
+            return ObservedRates(rate, size)
+        if self.scale.name not in SHARES or self.record.variances != "known":
             return None
-        implied = (0.25 if scale.name == "arcsine" else 1 / (rate * (1 - rate))) / self.variance
-        whole = np.allclose(implied, implied.round(), 1e-9, 0)
-        binomial = whole if size is None else np.allclose(implied, size, 0.02, 0)
-        return Counts(rate, implied, False) if binomial else None
+        unit_variance = 0.25 if self.scale.name == "arcsine" else 1 / (rate * (1 - rate))
+        implied_size = unit_variance / self.variance
+        if size is None:
+            binomial = np.allclose(implied_size, implied_size.round(), rtol=1e-9, atol=0)
+        else:
+            binomial = np.allclose(implied_size, size, rtol=_SIZE_TOLERANCE, atol=0)
+        return ObservedRates(rate, implied_size) if binomial else None
 
-    def marginal(self) -> Residuals:
-        """The gaps from the regression."""
+    def marginal(self) -> ReferenceFit:
+        """The fit whose residuals are distances from the regression."""
         spec = self.record.spec
-        variance = self.variance
-        centre = self.on_model_scale("synthetic")
+        counts = self.counts
+        synthetic = self.on_model_scale("synthetic")
+        ones = np.ones(len(synthetic))
         if "X" in self.estimates:
             X = self.estimates["X"].transpose("area", ...).to_numpy()[self.used]
             X = X[:, np.isfinite(X).all(axis=0)]
         else:
-            X = np.column_stack([np.ones(len(centre)), centre])
-        counts, effect = self.counts, np.ones(len(centre))
+            X = np.column_stack([ones, synthetic])
+        variance = self.variance
+        shape: Array = ones
         with np.errstate(divide="ignore", invalid="ignore"):
-            gap = self.y - centre
-            if self.spatial and counts is None:
-                effect = (gap / self.table["residual"].to_numpy()) ** 2 - variance
-            elif not self.spatial and not spec.temporal:
-                own = variance * (1 / self.table["shrinkage"].to_numpy() - 1)
-                if spec.noisy_covariates:  # their errors count with the sampling errors
-                    variance = variance + np.fmax(own - own.min(), 0)
+            residual = self.y - synthetic
+            if spec.spatial and counts is None:
+                shape = _shape((residual / self["residual"]) ** 2 - variance)
+            elif not spec.spatial and not spec.temporal:
+                effect_variance = variance * (1 / self["shrinkage"] - 1)
+                if spec.noisy_covariates:  # Their errors count with the sampling errors.
+                    variance = variance + np.fmax(effect_variance - effect_variance.min(), 0)
                 elif spec.spread or spec.size_spread:
-                    effect = own
-        fit = Residuals(centre, gap, variance, _shape(effect), X)
+                    shape = _shape(effect_variance)
+        fit = ReferenceFit(synthetic, residual, variance, shape, X)
         if counts is None:
             return fit.refitted()
+        links = ["log" if counts.poisson else "logit"]
         # The arcsine and the root are chosen for their variance, and stand in for the usual link.
-        links = {"log" if counts.poisson else "logit"} | {self.scale.name} & {
-            "arcsine",
-            "sqrt",
-        }
+        if self.scale.name in ("arcsine", "sqrt"):
+            links.append(self.scale.name)
         return min((_fit_counts(fit, counts, link) for link in sorted(links)), key=itemgetter(0))[1]
 
-    def conditional(self, marginal: Residuals) -> Residuals:
-        """With neighbours, the gaps from what all the other areas predict.
+    def conditional(self, marginal: ReferenceFit) -> ReferenceFit:
+        """With neighbours, the fit whose residuals are distances from what other areas predict.
 
         Those from the regression are alike in neighbours, which would pass for a trend.
         """
-        counts = self.counts
-        if not self.spatial or (counts and self.record.spec.likelihood == "normal"):
+        spec = self.record.spec
+        if not spec.spatial or (self.counts and spec.likelihood == "normal"):
             return marginal
-        B, scale = np.maximum(self.table["shrinkage"].to_numpy(), 1e-6), self.scale
-        if counts:
-            theta, direct = self.table["theta"].to_numpy(), self.table["direct"].to_numpy()
-            unit = counts.rate.sum() / direct.sum()
-            _, back, slope = LINKS[marginal.link]
-            move = (direct - theta) * unit / slope(back(marginal.fitted))
+        B = np.maximum(self["shrinkage"], 1e-6)
+        if self.counts:
+            link = LINKS[marginal.link]
+            unit = self.counts.rate.sum() / self["direct"].sum()
+            slope = link.slope(link.inverse(marginal.fitted))
+            shift = (self["direct"] - self["theta"]) * unit / slope
         else:
             # The estimate is a mean on the user's scale, which is not the centre's image.
-            seen = self.on_model_scale("theta")
-            bias = scale.forward(scale.mean(seen, lambda: self.variance * (1 - B))) - seen
-            move = self.y - seen + bias
+            theta = self.on_model_scale("theta")
+            mean = self.scale.mean(theta, lambda: self.variance * (1 - B))
+            bias = self.scale.forward(mean) - theta
+            shift = self.y - theta + bias
         shape = _shape(marginal.variance * (1 / B - 1))
-        return replace(marginal, gap=move / B, shape=shape).refitted()
+        return replace(marginal, residual=shift / B, shape=shape).refitted()

@@ -7,23 +7,45 @@ from scipy import special, stats
 
 from cbp_bayes.core.arrays import Array, Index
 from cbp_bayes.core.fay_herriot.variance_smoothing import fit_prior
-from cbp_bayes.diagnostics.residuals import LINKS, Counts, Evidence, Residuals
+from cbp_bayes.diagnostics.residuals import LINKS, Evidence, ObservedRates, ReferenceFit
 
+#: A test's statistic and its p-value.
+TestResult = tuple[float, float]
 UNTESTED = (np.nan, np.nan)
-#: The most areas whose tail chances are worked out in full.
-_CLOSELY = 1000
+#: A relative difference below this is taken for rounding error.
+_NEGLIGIBLE = 1e-6
+#: A t test needs this many residual degrees of freedom.
+_LEAST_TEST_DF = 3
+#: Variances on fewer degrees of freedom, as in small clusters, say too little to be fitted.
+_LEAST_VARIANCE_DF = 3
+#: A variance on this many degrees of freedom is as good as known.
+_MOST_VARIANCE_DF = 1000
+#: Tail chances are costly, so they are integrated only for residuals above this many SDs,
+_FAR = 2.5
+#: and for at least and at most this many areas. The others get a normal tail.
+_INTEGRATED_AREAS = (5, 1000)
+#: The number of nodes for tau², which reach this many standard errors above its estimate.
+_TAU_NODES = 48
+_TAU_REACH = 8
+#: Nodes for a log variance in standard deviations. Its posterior has a long right tail.
+_VARIANCE_NODES = np.linspace(-5, 9, 29)
+#: Shares of a count's residual that its effect may explain, which crowd towards both ends.
+_EFFECT_SHARES = np.sin(np.linspace(0, np.pi / 2, 41)) ** 2
 
 
-def _added(y: Array, Q: Array, term: Array) -> tuple[float, float]:
-    """The t statistic and p-value of a term that is added to orthonormal regressors."""
-    spare, size = len(y) - Q.shape[1] - 1, np.linalg.norm(term)
-    y, term = y - Q @ (Q.T @ y), term - Q @ (Q.T @ term)
-    if spare < 3 or not np.linalg.norm(term) > 1e-6 * size:
+def _added_term_test(y: Array, Q: Array, term: Array) -> TestResult:
+    """The t test of a term that is added to the orthonormal regressors Q."""
+    df = len(y) - Q.shape[1] - 1
+    y = y - Q @ (Q.T @ y)
+    unexplained = term - Q @ (Q.T @ term)
+    length = np.linalg.norm(unexplained)
+    if df < _LEAST_TEST_DF or not length > _NEGLIGIBLE * np.linalg.norm(term):
         return UNTESTED
-    term = term / np.linalg.norm(term)
-    score = term @ y
-    t = score / (np.linalg.norm(y - score * term) / np.sqrt(spare) or np.inf)
-    return float(t), float(2 * stats.t.sf(abs(t), spare))
+    direction = unexplained / length
+    slope = direction @ y
+    error = np.linalg.norm(y - slope * direction) / np.sqrt(df)
+    t = slope / (error or np.inf)
+    return float(t), 2 * stats.t.sf(abs(t), df)
 
 
 def noise_measures(evidence: Evidence) -> list[Array]:
@@ -32,156 +54,177 @@ def noise_measures(evidence: Evidence) -> list[Array]:
     An estimated standard error moves with that error, so the sample size stands in for it. Under a
     transform either the error or its transform may be the fixed one, and both are given.
     """
-    record = evidence.record
-    table = evidence.table
-    if evidence.counts is not None:
+    if evidence.counts:
         return [-np.log(evidence.counts.size)]
-    size = evidence.column("effective_n", "n")
-    if size is not None and size.min() > 0 and record.variances != "known":
+    size = evidence.first_complete("effective_n", "n")
+    if size is not None and size.min() > 0 and evidence.record.variances != "known":
         return [-np.log(size)]
-    if evidence.scale.name == "none" or not (table["direct_se"] > 0).all():
-        return [np.log(evidence.variance)]
-    return [np.log(evidence.variance), 2 * np.log(table["direct_se"].to_numpy())]
+    measures = [np.log(evidence.variance)]
+    if evidence.scale.name != "none" and (evidence["direct_se"] > 0).all():
+        measures.append(2 * np.log(evidence["direct_se"]))
+    return measures
 
 
-def mean_trend(fit: Residuals, noise: Array) -> tuple[float, float]:
+def _trend_test(fit: ReferenceFit, covariate: Array) -> TestResult:
+    """The t test of a covariate that is added to the fit's regression."""
+    return _added_term_test(fit.residual / fit.sd, fit.basis, covariate / fit.sd)
+
+
+def mean_trend(fit: ReferenceFit, noise: Array) -> TestResult:
     """Whether noisier areas lie above or below the regression."""
-    if np.ptp(noise) < 1e-6:
-        return UNTESTED
-    sd = np.sqrt(fit.total)
-    return _added(fit.gap / sd, fit.basis, (noise - noise.mean()) / sd)
+    return UNTESTED if np.ptp(noise) < _NEGLIGIBLE else _trend_test(fit, noise - noise.mean())
 
 
-def _unsure_variances(evidence: Evidence) -> tuple[Array, Array] | None:
+def curvature(fit: ReferenceFit) -> TestResult:
+    """Whether the data bend away from the regression at its ends: Ramsey's test."""
+    centred = fit.fitted - fit.fitted.mean()
+    constant = np.ptp(centred) <= 1e-7 * fit.sd.min()
+    return UNTESTED if constant else _trend_test(fit, centred**2)
+
+
+def _variance_posterior(evidence: Evidence) -> tuple[Array, Array] | None:
     """If they are estimates, the scale and degrees of freedom of each variance's posterior."""
-    record = evidence.record
-    table = evidence.table
-    size, df = evidence.column("effective_n", "n"), evidence.column("df")
-    if size is None or df is None or record.variances in ("known", "pooled", "pool"):
+    size = evidence.first_complete("effective_n", "n")
+    df = evidence.first_complete("df")
+    if size is None or df is None or evidence.record.variances in ("known", "pooled", "pool"):
         return None
     with np.errstate(divide="ignore", invalid="ignore"):
-        unit = size * (table["direct_se"] * evidence.scale.slope(table["direct"])).to_numpy() ** 2
-    # Variances on a degree of freedom or two, as in small clusters, say too little to be fitted.
-    usable = np.isfinite(unit) & (unit > 0) & (df > 0)
-    if usable.sum() < 2 or np.median(df) < 3:
+        se = evidence["direct_se"] * evidence.scale.slope(evidence["direct"])
+        unit_variance = size * se**2
+    usable = np.isfinite(unit_variance) & (unit_variance > 0) & (df > 0)
+    if usable.sum() < 2 or np.median(df) < _LEAST_VARIANCE_DF:
         return None
-    prior, df = fit_prior(unit[usable], df[usable]), np.where(usable, df, 0)
-    return prior.update(unit, df) / size, np.minimum(prior.df + df, 1000)
+    prior = fit_prior(unit_variance[usable], df[usable])
+    df = np.where(usable, df, 0)
+    return prior.update(unit_variance, df) / size, np.minimum(prior.df + df, _MOST_VARIANCE_DF)
 
 
-def with_kurtosis(evidence: Evidence, fit: Residuals) -> tuple[Residuals, Array]:
-    """The fit at the sampling errors' expected variances, and its gaps' excess kurtosis.
+def with_kurtosis(evidence: Evidence, fit: ReferenceFit) -> tuple[ReferenceFit, Array]:
+    """The fit at the sampling errors' expected variances, and its residuals' excess kurtosis.
 
     Small counts, and errors of uncertain variance, have heavier tails than normal ones.
     """
-    excess = np.zeros(len(fit.gap))
-    if (counts := evidence.counts) is not None:
-        mean = LINKS[fit.link][1](fit.fitted)
+    excess: Array | float = 0.0
+    if counts := evidence.counts:
+        mean = LINKS[fit.link].inverse(fit.fitted)
         excess = 1 / (counts.size * mean * (1 if counts.poisson else 1 - mean))
-    elif (unsure := _unsure_variances(evidence)) is not None:
-        scale, df = unsure
+    elif posterior := _variance_posterior(evidence):
+        # The errors follow Student's t, whose moments are kept finite here.
+        scale, df = posterior
         variance = fit.variance - evidence.variance + scale / (1 - 2 / np.maximum(df, 4))
-        fit, excess = replace(fit, variance=variance).stepped(), 6 / np.maximum(df - 4, 1)
+        fit = replace(fit, variance=variance).stepped()
+        excess = 6 / np.maximum(df - 4, 1)
     return fit, excess * (fit.variance / fit.total) ** 2
 
 
-def spread_trend(fit: Residuals, kurtosis: Array, noise: Array) -> tuple[float, float]:
+def spread_trend(fit: ReferenceFit, kurtosis: Array, noise: Array) -> TestResult:
     """Whether noisier areas scatter more or less than expected: Koenker's test, given tau."""
-    if np.ptp(noise) < 1e-6 or len(noise) - fit.basis.shape[1] < 4:
+    if np.ptp(noise) < _NEGLIGIBLE or len(noise) - fit.basis.shape[1] <= _LEAST_TEST_DF:
         return UNTESTED
-    room = fit.room
-    trust = (room > 1e-6) / np.sqrt(1 + kurtosis / 2)
-    squares, by_tau = fit.gap**2 / fit.total / room, trust * room * fit.shape / fit.total
+    one_minus_leverage = fit.one_minus_leverage
+    weights = np.where(one_minus_leverage > _NEGLIGIBLE, 1 / np.sqrt(1 + kurtosis / 2), 0)
+    squares = fit.residual**2 / fit.total / one_minus_leverage
+    expected = 1.0
     # With tau at zero, all the areas may scatter less than their errors, which is no trend.
-    at_zero = fit.tau2 < fit.variance.min() / 100
-    excess = squares - (min(np.average(squares, weights=trust), 1) if at_zero else 1)
-    centred = noise - np.average(noise, weights=trust * by_tau)
-    return _added(trust * excess, (by_tau / np.linalg.norm(by_tau))[:, None], trust * centred)
+    if fit.tau2 < fit.variance.min() / 100:
+        expected = min(np.average(squares, weights=weights), 1)
+    tau_term = weights * one_minus_leverage * fit.shape / fit.total
+    centred = noise - np.average(noise, weights=weights * tau_term)
+    basis = tau_term[:, None] / np.linalg.norm(tau_term)
+    return _added_term_test(weights * (squares - expected), basis, weights * centred)
 
 
-def curvature(fit: Residuals) -> tuple[float, float]:
-    """Whether the data bend away from the regression at its ends: Ramsey's test."""
-    centred, sd = fit.fitted - fit.fitted.mean(), np.sqrt(fit.total)
-    if np.ptp(centred) <= 1e-7 * sd.min():
-        return UNTESTED
-    return _added(fit.gap / sd, fit.basis, centred**2 / sd)
-
-
-def disagreement(evidence: Evidence) -> tuple[float, float]:
+def disagreement(evidence: Evidence) -> TestResult:
     """Brown, Chambers, Heady and Heasman's Wald test, which only a gross misfit fails."""
-    table, scale = evidence.table, evidence.scale
+    rmse = evidence["rmse"] if "rmse" in evidence.table else 0.0
     with np.errstate(divide="ignore", invalid="ignore"):
-        error = np.asarray(table.get("rmse", 0.0)) * scale.slope(table["theta"].to_numpy())
-        squares = (evidence.y - evidence.on_model_scale("theta")) ** 2 / (
-            evidence.variance + error**2
-        )
+        error = rmse * evidence.scale.slope(evidence["theta"])
+        difference = evidence.y - evidence.on_model_scale("theta")
+        squares = difference**2 / (evidence.variance + error**2)
     squares = squares[np.isfinite(squares)]
-    return float(squares.sum()), float(stats.chi2.sf(squares.sum(), max(len(squares), 1)))
+    return squares.sum(), stats.chi2.sf(squares.sum(), max(len(squares), 1))
 
 
-def _tau_without(fit: Residuals, rows: Index) -> tuple[Array, Array]:
-    """Values of tau^2, and their chances by row and value given the other areas alone."""
-    offset, room = 1 / np.mean(1 / fit.total) - fit.tau2, fit.room
-    offset, width = max(offset, 1e-6 * fit.tau2), np.sqrt(2 / len(room))
+def _tau_nodes(fit: ReferenceFit, rows: Index) -> tuple[Array, Array]:
+    """Values of tau², and their chances by row and value given the other areas alone.
+
+    The nodes are in log(tau² + a typical sampling variance), and crowd near its estimate.
+    """
+    one_minus_leverage = fit.one_minus_leverage
+    offset = max(1 / np.mean(1 / fit.total) - fit.tau2, _NEGLIGIBLE * fit.tau2)
     centre = np.log(fit.tau2 + offset)
-    ends = np.arcsinh(np.array([np.log(offset) - centre, 1 + 8 * width]) / width)
-    steps = ends[0] + (np.arange(48) + 0.5) / 48 * np.ptp(ends)
-    tau2 = np.exp(centre + width * np.sinh(steps)) - offset
-    own = np.empty((len(rows), len(tau2)))
-    for at, value in enumerate(tau2):
+    error = np.sqrt(2 / len(fit.total))
+    ends = np.arcsinh(np.array([np.log(offset) - centre, 1 + _TAU_REACH * error]) / error)
+    nodes = ends[0] + (np.arange(_TAU_NODES) + 0.5) / _TAU_NODES * np.ptp(ends)
+    tau2 = np.exp(centre + error * np.sinh(nodes)) - offset
+    log_likelihoods = []
+    for value in tau2:
         total = fit.variance + value * fit.shape
-        logs, squares = np.log(total), fit.gap**2 / total
-        own[:, at] = (logs[rows] + squares[rows] / room[rows] - room @ logs - squares.sum()) / 2
-    return tau2, special.softmax(own + np.log(np.cosh(steps)), axis=1)
+        logs = np.log(total)
+        squares = fit.residual**2 / total
+        left_out = logs[rows] + squares[rows] / one_minus_leverage[rows]
+        log_likelihoods.append((left_out - one_minus_leverage @ logs - squares.sum()) / 2)
+    return tau2, special.softmax(np.column_stack(log_likelihoods) + np.log(np.cosh(nodes)), axis=1)
 
 
-def _variance_nodes(evidence: Evidence, fit: Residuals, rows: Index) -> tuple[Array, Array]:
+def _variance_nodes(evidence: Evidence, fit: ReferenceFit, rows: Index) -> tuple[Array, Array]:
     """Values that each row's sampling variance may have, and their chances."""
-    if (unsure := _unsure_variances(evidence)) is None:
+    posterior = _variance_posterior(evidence)
+    if posterior is None:
         return fit.variance[rows, None], np.ones((len(rows), 1))
-    scale, half = unsure[0][rows, None], unsure[1][rows, None] / 2
-    logs, further = np.linspace(-5, 9, 29) / np.sqrt(half), fit.variance - evidence.variance
-    chances = special.softmax(-half * (logs + np.exp(-logs)), axis=1)
-    return scale * np.exp(logs) + further[rows, None], chances
+    scale, df = posterior
+    half_df = df[rows, None] / 2
+    logs = _VARIANCE_NODES / np.sqrt(half_df)
+    chances = special.softmax(-half_df * (logs + np.exp(-logs)), axis=1)
+    from_covariates = fit.variance - evidence.variance
+    return scale[rows, None] * np.exp(logs) + from_covariates[rows, None], chances
 
 
-def _count_roots(fit: Residuals, counts: Counts, rows: Index, effect: Array) -> Array:
-    """Roots of the least joint deviance of a count and its effect, which are nearly normal."""
-    link, back, _ = LINKS[fit.link]
-    rate, size = counts.rate[rows, None, None], counts.size[rows, None, None]
-    centre, effect = fit.fitted[rows, None, None], effect[..., None]
-    poisson = counts.poisson
-    if fit.link in ("log", "logit"):  # from the mean and variance of a skewed rate to its link's
-        skew = np.ones_like(centre) if poisson else 1 - 2 * back(centre)
-        effect = np.log1p(effect * (skew**2 + 1e-9)) / (skew**2 + 1e-9)
-        centre = centre - skew * effect / 2
-    edge = np.minimum(0.05 / size, back(centre) / 2)
-    seen = link(np.clip(rate, edge, None if poisson else 1 - np.minimum(edge, 0.01)))
-    moves = (seen - centre) * np.sin(np.linspace(0, np.pi / 2, 41)) ** 2
-    mean = back(centre + moves)
-    deviance = special.kl_div(rate, mean) + (0 if poisson else special.kl_div(1 - rate, 1 - mean))
-    return np.sqrt(np.min(2 * size * deviance + moves**2 / effect, axis=-1))
+def _deviance_roots(fit: ReferenceFit, counts: ObservedRates, rows: Index, tau2: Array) -> Array:
+    """Roots of the least joint deviance of a count and its effect, which are nearly normal.
+
+    The effects' variances `tau2` are by row and node.
+    """
+    link = LINKS[fit.link]
+    rate = counts.rate[rows, None, None]
+    size = counts.size[rows, None, None]
+    centre = fit.fitted[rows, None, None]
+    tau2 = tau2[..., None]
+    if fit.link in ("log", "logit"):  # Go from the mean and variance of a rate to its link's.
+        skew = 1 if counts.poisson else 1 - 2 * link.inverse(centre)
+        tau2 = np.log1p(tau2 * (skew**2 + 1e-9)) / (skew**2 + 1e-9)
+        centre = centre - skew * tau2 / 2
+    # A rate of 0 or 1 is moved in by at most a twentieth of an event, so that its link is finite.
+    margin = np.minimum(0.05 / size, link.inverse(centre) / 2)
+    highest = None if counts.poisson else 1 - np.minimum(margin, 0.01)
+    effects = (link.forward(np.clip(rate, margin, highest)) - centre) * _EFFECT_SHARES
+    mean = link.inverse(centre + effects)
+    divergence = special.kl_div(rate, mean)
+    if not counts.poisson:
+        divergence += special.kl_div(1 - rate, 1 - mean)
+    return np.sqrt(np.min(2 * size * divergence + effects**2 / tau2, axis=-1))
 
 
-def tail_chances(evidence: Evidence, fit: Residuals) -> tuple[Array, Array]:
-    """Each area's standardised gap, and the chance of one as large, with tau and sigma unsure."""
-    room = fit.room
-    gap = np.where(room > 1e-6, np.abs(fit.gap) / np.sqrt(room), 0)
-    score = gap / np.sqrt(fit.total)
-    order = np.argsort(-score)
-    rows = order[: np.clip((score > 2.5).sum(), 5, _CLOSELY)]
-    tau2, weights = _tau_without(fit, rows)
-    effect = np.maximum(tau2, 1e-12 * fit.variance.min()) * fit.shape[rows, None]
-    if evidence.counts is not None:
-        roots = _count_roots(fit, evidence.counts, rows, effect)
-        tails = special.ndtr(-roots / np.sqrt(np.maximum(room[rows, None], 0.25)))
+def tail_chances(evidence: Evidence, fit: ReferenceFit) -> tuple[Array, Array]:
+    """Each standardised residual's size, and the chance of one as large, with variances unsure."""
+    one_minus_leverage = fit.one_minus_leverage
+    distance = np.abs(fit.residual) / np.sqrt(one_minus_leverage)
+    distance = np.where(one_minus_leverage > _NEGLIGIBLE, distance, 0)
+    score = distance / fit.sd
+    rows = np.argsort(-score)[: np.clip((score > _FAR).sum(), *_INTEGRATED_AREAS)]
+    tau2, tau_chances = _tau_nodes(fit, rows)
+    effect_variance = np.maximum(tau2, 1e-12 * fit.variance.min()) * fit.shape[rows, None]
+    if evidence.counts:
+        roots = _deviance_roots(fit, evidence.counts, rows, effect_variance)
+        # Allowing for leverage may at most double a root.
+        tails = special.ndtr(-roots / np.sqrt(np.maximum(one_minus_leverage[rows, None], 0.25)))
     else:
         variance, chances = _variance_nodes(evidence, fit, rows)
-        sd = np.sqrt(effect[..., None] + variance[:, None])
-        tails = (special.ndtr(-gap[rows, None, None] / sd) * chances[:, None]).sum(axis=-1)
-    found = 2 * special.ndtr(-score)
-    found[rows] = 2 * (weights * tails).sum(axis=1)
-    if "nu" in evidence.estimates:  # the model expects heavy tails
+        sd = np.sqrt(effect_variance[..., None] + variance[:, None])
+        tails = (special.ndtr(-distance[rows, None, None] / sd) * chances[:, None]).sum(axis=-1)
+    p = 2 * special.ndtr(-score)
+    p[rows] = 2 * (tau_chances * tails).sum(axis=1)
+    if "nu" in evidence.estimates:  # The model expects heavy tails.
         nu = float(evidence.estimates["nu"])
-        found = np.maximum(found, 2 * stats.t.sf(score * np.sqrt(nu / max(nu - 2, 1)), nu))
-    return score, found
+        p = np.maximum(p, 2 * stats.t.sf(score * np.sqrt(nu / max(nu - 2, 1)), nu))
+    return score, p

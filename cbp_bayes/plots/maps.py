@@ -1,25 +1,36 @@
 """`plot_map`."""
 
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
-from cbp_bayes.core.arrays import Array
+from cbp_bayes.core.arrays import Array, Mask
 from cbp_bayes.data.tables.join import positions
 from cbp_bayes.errors import warn
 from cbp_bayes.files.columns import keys
 from cbp_bayes.files.geo.shapes import feature_codes, feature_rings, read_features
-from cbp_bayes.messages import counted
-from cbp_bayes.plots.style import new_axes, readable_range, say_period, thousands
+from cbp_bayes.messages import named_areas, phrase
+from cbp_bayes.plots import style
 from cbp_bayes.results.container import Result
 from cbp_bayes.results.labels import one_fit
 
-PANELS = {
+#: The variables that are mapped, with their labels and colour maps.
+MAPS = {
     "theta": ("Estimate", "viridis"),
     "rmse": ("Uncertainty (root mean squared error)", "magma_r"),
 }
+#: An empty stretch of this many degrees of longitude is wide enough to cut the world at.
+_WIDE_GAP = 60
+#: The aspect is that of no latitude above this, as it grows without limit towards the poles.
+_HIGHEST_LATITUDE = 80
+#: From this many shapes on they get no borders, which would hide their colours.
+_MOST_BORDERS = 5000
+#: With more values than this, the scale leaves out the highest and the lowest 1%.
+_MANY_VALUES = 200
 
 
 @dataclass(frozen=True)
@@ -28,7 +39,7 @@ class Outlines:
 
     codes: pd.Index
     paths: list[Any]
-    low: Array
+    low: Array  # the least x and y
     high: Array
     aspect: float
     matched: dict[str, Any]  # the areas' own shapes as GeoJSON, whose one field is their code
@@ -40,90 +51,121 @@ class Outlines:
         return float(self.aspect * height / width) if width else 1.0
 
 
-def _joined(ring: Array) -> Array:
+def _unwrapped(ring: Array) -> Array:
     """A ring that steps over the antimeridian, in one piece. One round a pole stays as it is."""
+    if np.ptp(ring[:, 0]) <= 180:
+        return ring
     x = np.unwrap(ring[:, 0], period=360)
     return np.column_stack([x, ring[:, 1]]) if x[0] == x[-1] and np.ptp(x) > 0 else ring
 
 
-def _compact(rings: list[list[Array]]) -> list[list[Array]]:
+def _compact(polygons: list[list[Array]]) -> list[list[Array]]:
     """Longitudes counted from the widest empty stretch, so that Fiji or Alaska is in one piece."""
-    rings = [[_joined(r) if np.ptp(r[:, 0]) > 180 else r for r in own] for own in rings]
-    spans = np.array([(r[:, 0].min(), np.ptp(r[:, 0])) for own in rings for r in own])
-    west = (spans[:, 0] + 180) % 360 - 180
-    order = np.argsort(west)
-    east = np.maximum.accumulate((west + spans[:, 1])[order])
-    gaps = np.append(west[order][0] + 360 - east[-1], west[order][1:] - east[:-1])
-    start = west[order][gaps.argmax()] if gaps.max() > 60 else -180
-    return [[r - (360 * ((r[:, 0].min() - start + 1e-9) // 360), 0) for r in own] for own in rings]
+    polygons = [list(map(_unwrapped, rings)) for rings in polygons]
+    longitudes = [ring[:, 0] for rings in polygons for ring in rings]
+    spans = sorted(((x.min() + 180) % 360 - 180, np.ptp(x)) for x in longitudes)
+    west, width = np.transpose(spans)
+    east = np.maximum.accumulate(west + width)
+    gaps = np.append(west[0] + 360 - east[-1], west[1:] - east[:-1])
+    start = west[gaps.argmax()] if gaps.max() > _WIDE_GAP else -180
+
+    def shifted(ring: Array) -> Array:
+        turns = (ring[:, 0].min() - start + 1e-9) // 360
+        return ring - (360 * turns, 0)
+
+    return [list(map(shifted, rings)) for rings in polygons]
 
 
-def outlines_of(shapes: Any, key: str | None, area: Any) -> Outlines:
-    """Read the shapes and match them to the areas, with a warning for areas that have none."""
+def _points(polygons: list[list[Array]]) -> Array:
+    return np.vstack([ring for rings in polygons for ring in rings])
+
+
+def _path(rings: list[Array]) -> Any:
     from matplotlib.path import Path
 
-    features, area = read_features(shapes), keys(area).unique()
-    codes = feature_codes(features, key, area)
-    if not area.isin(codes).any():
-        positions(area, codes.unique(), "the map", "Name the field of codes with key=.")
-    rings = feature_rings(features, codes)
-    own = [
-        {"type": "Feature", "properties": {"code": code}, "geometry": feature["geometry"]}
-        for code, feature, drawn, ours in zip(codes, features, rings, codes.isin(area), strict=True)
-        if drawn and ours
+    paths = [Path(ring, closed=True) for ring in rings]
+    return paths[0] if len(paths) == 1 else Path.make_compound_path(*paths)
+
+
+def outlines_of(shapes: Any, key: str | None, areas: Any) -> Outlines:
+    """Read the shapes and match them to the areas, with a warning for areas that have none."""
+    features = read_features(shapes)
+    areas = keys(areas).unique()
+    codes = feature_codes(features, key, areas)
+    if not areas.isin(codes).any():  # This raises an error that names any near matches.
+        positions(areas, codes.unique(), "the map", phrase("Name the field of codes with {key=}."))
+    polygons = feature_rings(features, codes)
+    drawable = np.array([bool(rings) for rings in polygons])
+    matched = [
+        {"type": "Feature", "properties": {"code": codes[i]}, "geometry": features[i]["geometry"]}
+        for i in np.flatnonzero(drawable & codes.isin(areas))
     ]
-    matched = {"type": "FeatureCollection", "features": own}
-    codes, rings = codes[[bool(own) for own in rings]], [own for own in rings if own]
-    if len(lost := area[~area.isin(codes)]):
-        warn(
-            f"the map has no shape for {counted(lost)}, so they are not shown. Check their codes "
-            "and their geometry.",
-            "display",
-        )
-    points = np.vstack([ring for own in rings for ring in own])
+    codes = codes[drawable]
+    polygons = [rings for rings in polygons if rings]
+    if len(missing := areas[~areas.isin(codes)]):
+        remedy = ", so they are not shown. Check their codes and their geometry."
+        warn("the map has no shape for " + named_areas(missing) + remedy, "display")
+    points = _points(polygons)
     reach = np.abs(points).max(axis=0)
     if (reach <= (180.001, 90)).all() and np.ptp(points[:, 0]) > 180:
-        rings = _compact(rings)
-        points = np.vstack([ring for own in rings for ring in own])
-    low, high = points.min(axis=0), points.max(axis=0)
-    latitude = min(abs(low[1] + high[1]) / 2, 80) if (reach <= (360, 90)).all() else 0
-    paths = [
-        Path(own[0], closed=True)
-        if len(own) == 1
-        else Path.make_compound_path(*(Path(ring, closed=True) for ring in own))
-        for own in rings
-    ]
-    return Outlines(codes, paths, low, high, 1 / np.cos(np.radians(latitude)), matched)
+        polygons = _compact(polygons)
+        points = _points(polygons)
+    low = points.min(axis=0)
+    high = points.max(axis=0)
+    in_degrees = (reach <= (360, 90)).all()
+    latitude = min(abs(low[1] + high[1]) / 2, _HIGHEST_LATITUDE) if in_degrees else 0
+    aspect = 1 / np.cos(np.radians(latitude))
+    geojson = {"type": "FeatureCollection", "features": matched}
+    return Outlines(codes, list(map(_path, polygons)), low, high, aspect, geojson)
 
 
-def paint(
-    ax: Any, outlines: Outlines, values: pd.Series, label: str, colours: str, centred: bool = False
+def _colour_limits(values: Array, centred: bool) -> tuple[float, float, str]:
+    """The ends of the colour scale, and Matplotlib's word for those that values go beyond."""
+    if not len(values):
+        values = np.array([0.0, 1.0])
+    if len(values) > _MANY_VALUES:
+        low, high = np.quantile(values, (0.01, 0.99))
+    else:
+        low, high = style.readable_range(values, values)
+    if centred:
+        high = max(-low, high)
+        low = -high
+    if values.min() < low:
+        return low, high, "both" if values.max() > high else "min"
+    return low, high, "max" if values.max() > high else "neither"
+
+
+def draw_map(
+    ax: Any, outlines: Outlines, values: xr.DataArray, label: str, cmap: str, centred: bool = False
 ) -> None:
-    """One map of values by area code. A pointed end of the scale stands for all beyond it."""
+    """One map of values by area. A pointed end of the scale stands for all beyond it."""
     from matplotlib.collections import PathCollection
 
-    paths, count = outlines.paths, len(outlines.paths)
-    found = values.set_axis(keys(values.index)).reindex(outlines.codes).to_numpy(dtype=float)
-    shown, blank = np.flatnonzero(np.isfinite(found)), np.flatnonzero(~np.isfinite(found))
-    edge = {"linewidths": min(0.5, 60 / count) * (count < 5000), "rasterized": count > 2000}
-    look: dict[str, Any] = {"cmap": colours, "edgecolors": "#555555", "antialiaseds": count < 5000}
-    filled = PathCollection([paths[i] for i in shown], **look, **edge)
-    filled.set_array(found[shown])
-    seen = found[shown] if len(shown) else np.array([0.0, 1.0])
-    low, high = np.quantile(seen, (0.01, 0.99)) if len(seen) > 200 else readable_range(seen)
-    if centred:
-        low, high = -max(-low, high), max(-low, high)
+    by_code = pd.Series(values.to_numpy(), keys(values.indexes["area"]), dtype=float)
+    by_shape = by_code.reindex(outlines.codes).to_numpy()
+    known = np.isfinite(by_shape)
+    count = len(known)
+    bordered = count < _MOST_BORDERS
+
+    def shapes(wanted: Mask, **look: Any) -> Any:
+        paths = list(compress(outlines.paths, wanted))
+        width = min(0.5, 60 / count) if bordered else 0
+        drawn = PathCollection(paths, linewidths=width, **look)
+        drawn.set_rasterized(count > style.MOST_VECTORS)
+        return ax.add_collection(drawn, autolim=False)
+
+    shapes(~known, facecolors="white", edgecolors="#999999", hatch="////")
+    filled = shapes(known, cmap=cmap, edgecolors="#555555", antialiaseds=bordered)
+    low, high, pointed = _colour_limits(by_shape[known], centred)
+    filled.set_array(by_shape[known])
     filled.set_clim(low, high)
-    hatched = {"facecolors": "white", "edgecolors": "#999999", "hatch": "////"}
-    ax.add_collection(PathCollection([paths[i] for i in blank], **hatched, **edge), autolim=False)
-    ax.add_collection(filled, autolim=False)
-    (left, bottom), (right, top) = outlines.low, outlines.high
-    ax.set(xlim=(left, right), ylim=(bottom, top), aspect=outlines.aspect)
+    xlim, ylim = zip(outlines.low, outlines.high, strict=True)
+    ax.set(xlim=xlim, ylim=ylim, aspect=outlines.aspect)
     ax.set_axis_off()
-    ends = ("neither", "min", "max", "both")[int(seen.min() < low) + 2 * int(seen.max() > high)]
-    bar = ax.figure.colorbar(filled, ax=ax, label=label, location="bottom", shrink=0.9, extend=ends)
+    bar = ax.figure.colorbar(filled, label=label, location="bottom", shrink=0.9, extend=pointed)
     bar.ax.locator_params(nbins=5)
-    thousands(bar.ax.xaxis, high)
+    style.separate_thousands(bar.ax.xaxis, high)
+    style.label_period(ax, values)
 
 
 def plot_map(result: Result, shapes: Any, *, key: str | None = None, ax: Any = None) -> Any:
@@ -141,9 +183,8 @@ def plot_map(result: Result, shapes: Any, *, key: str | None = None, ax: Any = N
     """
     estimates = one_fit(result)
     outlines = outlines_of(shapes, key, estimates["area"].to_numpy())
-    names = [name for name in PANELS if name in estimates]
-    axes = new_axes(ax, len(names), (4.6, np.clip(4.2 * outlines.height, 2, 6) + 1))
+    names = [name for name in MAPS if name in estimates]
+    axes = style.new_axes(ax, len(names), (4.6, np.clip(4.2 * outlines.height, 2, 6) + 1))
     for panel, name in zip(axes, names, strict=True):
-        paint(panel, outlines, estimates[name].to_series(), *PANELS[name])
-        say_period(panel, estimates)
+        draw_map(panel, outlines, estimates[name], *MAPS[name])
     return axes

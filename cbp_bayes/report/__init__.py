@@ -1,1 +1,1 @@
-"""Tables, plots, diagnostics and the HTML report."""
+"""Files for readers: the HTML report, the workbook and plain tables."""

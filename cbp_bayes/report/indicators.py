@@ -11,7 +11,7 @@ from cbp_bayes.errors import InputError
 from cbp_bayes.record import Record
 from cbp_bayes.record.groups import shared_record
 from cbp_bayes.results.container import Result, estimates_of, is_collection
-from cbp_bayes.results.labels import names_of
+from cbp_bayes.results.labels import names_of, one_fit
 from cbp_bayes.results.table import summary
 
 
@@ -28,6 +28,11 @@ class Indicator:
         return estimates_of(self.result, stacked=True)
 
     @cached_property
+    def latest(self) -> xr.Dataset:
+        """A single fit's estimates, or those of a panel's last period with a sample."""
+        return one_fit(self.estimates)
+
+    @cached_property
     def record(self) -> Record:
         """The facts that hold for the whole result."""
         return shared_record(self.estimates)
@@ -36,6 +41,15 @@ class Indicator:
     def names(self) -> dict[str, str]:
         """Short names by the text of the areas' codes."""
         return {str(code): name for code, name in names_of(self.estimates).items()}
+
+    @property
+    def modelled(self) -> bool:
+        return self.record.method != "direct"
+
+    @property
+    def unit(self) -> str:
+        """What follows a value of the outcome."""
+        return "%" if self.record.percent else ""
 
 
 def indicators(results: Any, caution: float, suppress: float) -> list[Indicator]:

@@ -40,7 +40,7 @@ def test_the_advised_term_is_the_sample_size_and_ends_the_trend():
 def test_the_residuals_are_remls_whatever_the_method():
     areas = cb.AreaData.from_frame("y ~ x", survey(count=40), se="se")
     reml = cb.fit(areas, method="eblup-reml")
-    found = Evidence.of(cb.fit(areas, method="obp")).marginal()
+    found = Evidence(cb.fit(areas, method="obp")).marginal()
     assert found.tau2 == pytest.approx(float(reml["tau"]) ** 2, rel=0.02)
     np.testing.assert_allclose(found.fitted, reml["synthetic"], atol=0.01)
 

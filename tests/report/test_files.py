@@ -7,7 +7,6 @@ from hypothesis import strategies as st
 
 import cbp_bayes as cb
 from cbp_bayes.plots.numbers import shown
-from cbp_bayes.report.tables.write_table import companions
 from cbp_bayes.results.container import pack, unpack
 from tests.literal import six
 from tests.report.made import NAMES, RESULT
@@ -60,7 +59,7 @@ def test_indicators_and_regions_get_their_tables(tmp_path):
         cb.write_table(both, tmp_path / f"out{suffix}")
     sheets = pd.read_excel(tmp_path / "out.xlsx", sheet_name=None, engine="openpyxl")
     assert list(sheets) == ["estimates", "regions", "model", "notes"]
-    assert companions(both, tmp_path / "out.csv") == [tmp_path / "out-regions.csv"]
+    assert list(tmp_path.glob("out-*.csv")) == [tmp_path / "out-regions.csv"]
     for table in (sheets["regions"], pd.read_csv(tmp_path / "out-regions.csv")):
         np.testing.assert_allclose(table["upper"], regions["upper"])
     table = pd.read_parquet(tmp_path / "out.parquet")

@@ -1,10 +1,14 @@
-"""What the page says about one fit, block by block."""
+"""What the page says about one fit.
 
-from collections.abc import Iterator
+To add a section, write a function from a `FitView` to a `Section`, or to None where it does not
+apply, and put it in `SECTIONS`.
+"""
+
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass
 from numbers import Real
+from typing import NamedTuple
 
 import pandas as pd
 import xarray as xr
@@ -12,213 +16,223 @@ import xarray as xr
 from cbp_bayes.data.time.periods import period_names
 from cbp_bayes.diagnostics.diagnose import diagnose
 from cbp_bayes.errors import InputError, holding_warnings
-from cbp_bayes.plots.estimates import with_interval
 from cbp_bayes.plots.maps import Outlines
+from cbp_bayes.plots.style import with_interval
 from cbp_bayes.record import record_of
 from cbp_bayes.report.html import figures
 from cbp_bayes.report.html.figures import Picture
-from cbp_bayes.report.html.tables import Grid, grid
+from cbp_bayes.report.html.tables import HtmlTable, html_table
 from cbp_bayes.report.indicators import Indicator
 from cbp_bayes.results.container import unpack
 from cbp_bayes.results.derived.change import change
-from cbp_bayes.results.labels import one_fit
 from cbp_bayes.results.parts.split import is_panel
 from cbp_bayes.results.table import flat
 
-#: With more shapes than this, the page does not look for their neighbours.
+#: With more shapes than this, the page does not take the time to look for their neighbours.
 _MORAN_AREAS = 10_000
 _RANKS = ("rank", "rank_lower", "rank_upper")
-_CHECKS = {
+_CHECK_NAMES = {
     "gain": "Gain", "agreement": "Agreement", "outliers": "Unusual areas", "leverage": "Influence",
     "mean_trend": "Level by size", "spread_trend": "Spread by size", "spatial": "Spatial pattern",
 }  # fmt: skip
 
 
-@dataclass(frozen=True)
-class Check:
+class CheckLine(NamedTuple):
     name: str
     verdict: str  # "fine", "look" or "not tested"
     text: str
 
 
-@dataclass(frozen=True)
-class Block:
+class Section(NamedTuple):
     """A heading and what stands under it."""
 
     heading: str
-    lines: list[str] = field(default_factory=list)
-    checks: list[Check] = field(default_factory=list)
-    pictures: list[Picture] = field(default_factory=list)
-    grid: Grid | None = None
+    text: str = ""
+    pictures: Sequence[Picture] = ()
+    table: HtmlTable | None = None
+    checks: Sequence[CheckLine] = ()
 
 
 @dataclass(frozen=True)
-class Section:
+class FitView(Indicator):
     """One fit, and how much of the page it may take."""
 
-    fit: Indicator
     outlines: Outlines | None
-    detail: int  # 2 for all plots, 1 for the main one, 0 for none
+    main_plots: bool  # whether it gets the plots of its estimates
+    all_plots: bool  # whether it gets the others too
     rows: int  # the most that a table shows at once
 
-    @cached_property
-    def latest(self) -> xr.Dataset:
-        """The estimates, or those of a panel's last period with a sample."""
-        return one_fit(self.fit.estimates)
-
-    @property
-    def when(self) -> str:
-        return (
-            f"In {period_names(self.latest['time'])[0]}, " if "time" in self.latest.coords else ""
-        )
-
     def sentence(self, text: str) -> str:
-        return self.when + text if self.when else text[0].upper() + text[1:]
+        """Text about the `latest` estimates, which opens with their period if they have one."""
+        if "time" in self.latest.coords:
+            return f"In {period_names(self.latest['time'])[0]}, {text}"
+        return text[0].upper() + text[1:]
 
-    def blocks(self) -> Iterator[Block]:
-        groups = unpack(self.fit.result)
-        yield self._estimates()
-        if is_panel(self.fit.estimates) and self.detail == 2:
-            yield Block("Trends", pictures=[figures.trends(self.fit.estimates)])
-        if (changes := groups.get("changes", None)) is None:
-            changes = self._last_change()
-        if changes is not None and changes["theta"].count():
-            yield self._changes(changes)
-        if "rank" in self.latest:
-            yield self._ranks()
-        if "exceedance" in self.latest:
-            yield self._exceedance()
-        if "regions" in groups:
-            yield self._regions(groups["regions"])
-        if "residual" in self.latest:
-            shown = figures.workings(self.latest) if self.detail == 2 else []
-            yield Block("Checks of the model", checks=self.checks, pictures=shown)
+    def html(self, table: pd.DataFrame, **renamed: tuple[str, str]) -> HtmlTable:
+        """A flat table for the page. A column may be given another heading and meaning."""
+        return html_table(table, self, self.rows, renamed)
 
-    def _grid(self, label: str, table: pd.DataFrame, **renamed: tuple[str, str]) -> Grid:
-        return grid(label, table, self.fit.names, self.fit.record, self.rows, renamed)
+    def columns(self, *names: str) -> HtmlTable:
+        """The estimates and their errors, with these further columns."""
+        return self.html(self.table.filter(["theta", "rmse", *names]).reset_index())
 
-    def _estimates(self) -> Block:
-        shown = figures.maps(self.latest, self.outlines) if self.outlines and self.detail else []
-        shown += [figures.intervals(self.latest)] if self.detail else []
-        table = self.fit.table.drop(columns=[*_RANKS, "exceedance"], errors="ignore")
-        return Block("Estimates", pictures=shown, grid=self._grid("Estimates", table.reset_index()))
 
-    def _columns(self, label: str, *names: str) -> Grid:
-        return self._grid(label, self.fit.table.filter(["theta", "rmse", *names]).reset_index())
+def _estimates(fit: FitView) -> Section:
+    pictures = figures.maps(fit.latest, fit.outlines) if fit.outlines else []
+    if fit.main_plots:
+        pictures.append(figures.intervals(fit.latest))
+    table = fit.table.drop(columns=[*_RANKS, "exceedance"], errors="ignore")
+    return Section("Estimates", pictures=pictures, table=fit.html(table.reset_index()))
 
-    def _last_change(self) -> xr.Dataset | None:
-        """Between the last two periods with a sample, if the result has the draws for it."""
-        estimates, posterior = self.fit.estimates, unpack(self.fit.result).get("posterior", ())
-        if not is_panel(estimates) or "theta" not in posterior:
-            return None
-        periods = period_names(estimates["time"][estimates["sampled"].any("area")])
-        return change(self.fit.result, *periods[-2:]) if len(periods) > 1 else None
 
-    def _changes(self, changes: xr.Dataset) -> Block:
-        table = flat(changes, "theta")
-        record = record_of(changes)
-        start, end = str(record.start), str(record.end)
-        rose, fell = (table["lower"] > 0).sum(), (table["upper"] < 0).sum()
-        lines = [
-            f"Of {len(table):,} areas, {rose:,} clearly rose and {fell:,} clearly fell. For the "
-            f"other {len(table) - rose - fell:,}, the data do not show which. Among many "
-            "areas, a few can seem to change by chance."
-        ]
-        shown, heading = [figures.changes(changes)] if self.detail == 2 else [], "Change"
-        if self.outlines and self.detail == 2:
-            caption = "Orange areas fell and purple ones rose, whether or not that is clear."
-            shown.append(
-                figures.one_map(self.outlines, changes["theta"], "Change", "PuOr", caption, True)
-            )
-        if record.change == "relative":
-            shares = {
-                name: 100 * table[name] for name in ("theta", "rmse", "lower", "upper", "direct")
-            }
-            table, heading = table.assign(**shares).drop(columns=["start", "end"]), "Change, %"
-        renamed = {
-            "theta": (heading, f"The estimated change from {start} to {end}."),
-            "start": (str(start), f"The estimate for {start}."),
-            "end": (str(end), f"The estimate for {end}."),
-            "direct": ("Direct change", "The change in the direct estimates."),
-        }
-        title = f"Change from {start} to {end}"
-        return Block(title, lines, pictures=shown, grid=self._grid(title, table, **renamed))
+def _trends(fit: FitView) -> Section | None:
+    if not is_panel(fit.estimates) or not fit.all_plots:
+        return None
+    return Section("Trends", pictures=[figures.trends(fit.estimates)])
 
-    def _ranks(self) -> Block:
-        latest = self.latest
-        width = float((latest["rank_upper"] - latest["rank_lower"] + 1).median())
-        lines = [
-            f"Rank 1 is the {self.fit.record.ranks or 'lowest'} value. "
-            + self.sentence(f"a typical area's rank is uncertain over {width:,.0f} places of ")
-            + f"{int(latest['rank'].count()):,}, so quote a rank only with its interval."
-        ]
-        shown = [figures.ranks(latest)] if self.detail == 2 else []
-        return Block("Ranks", lines, pictures=shown, grid=self._columns("Ranks", *_RANKS))
 
-    @property
-    def _threshold(self) -> str:
-        limit, unit = self.fit.record.exceeds, "%" * bool(self.fit.record.percent)
-        return f"{limit:,.10g}{unit}" if isinstance(limit, Real) else "the threshold"
+def _change_to_show(fit: FitView) -> xr.Dataset | None:
+    """The result's own, or else that between the last two sampled periods if there are draws."""
+    groups = unpack(fit.result)
+    if "changes" in groups:
+        return groups["changes"]
+    if not is_panel(fit.estimates) or "theta" not in groups.get("posterior", ()):
+        return None
+    periods = period_names(fit.estimates["time"][fit.estimates["sampled"].any("area")])
+    return change(fit.result, *periods[-2:]) if len(periods) > 1 else None
 
-    def _exceedance(self) -> Block:
-        chance, limit = self.latest["exceedance"], self._threshold
-        above, below = int((chance >= 0.95).sum()), int((chance <= 0.05).sum())
-        lines = [
-            self.sentence(f"the true value is very likely above {limit} in {above:,} areas, ")
-            + f"and very likely below it in {below:,}, where very likely is a chance of 95% or "
-            f"more. The other {int(chance.count()) - above - below:,} could be on either side."
-        ]
-        shown = []
-        if self.outlines and self.detail == 2:
-            label, caption = f"Chance (%) of being above {limit}", "Yellow areas are likely above."
-            shown.append(figures.one_map(self.outlines, 100 * chance, label, "cividis", caption))
-        title = f"Chance of being above {limit}"
-        return Block(title, lines, pictures=shown, grid=self._columns(title, "exceedance"))
 
-    def _regions(self, regions: xr.Dataset) -> Block:
-        table, record, shown = flat(regions, "theta"), self.fit.record, []
-        weights = record.region_weights
-        weighting = f"weighted by “{weights}”" if weights else "with equal weights"
-        kind = "sum" if record.region_totals else "mean"
-        lines = [f"Each region's figure is the {kind} of its areas, {weighting}."]
-        lines = lines if record.regions else []
-        latest = (
-            table[table["time"] == self.latest["time"].to_numpy()] if "time" in table else table
+def _changes(fit: FitView) -> Section | None:
+    changes = _change_to_show(fit)
+    if changes is None or not changes["theta"].count():
+        return None
+    table = flat(changes, "theta")
+    rose = (table["lower"] > 0).sum()
+    fell = (table["upper"] < 0).sum()
+    text = (
+        f"Of {len(table):,} areas, {rose:,} clearly rose and {fell:,} clearly fell. For the "
+        f"other {len(table) - rose - fell:,}, the data do not show which. Among many "
+        "areas, a few can seem to change by chance."
+    )
+    pictures = [figures.changes(changes)] if fit.all_plots else []
+    if fit.all_plots and fit.outlines:
+        caption = "Orange areas fell and purple ones rose, whether or not that is clear."
+        pictures.append(
+            figures.one_map(fit.outlines, changes["theta"], "Change", "PuOr", caption, centred=True)
         )
-        if self.detail == 2 and len(latest) > 1:
-            caption = self.sentence("the regions in order of their estimates.")
-            shown.append(figures.regions(latest, with_interval("Estimate", regions), caption))
-        return Block("Regions", lines, pictures=shown, grid=self._grid("Regions", table))
+    record = record_of(changes)
+    relative = record.change == "relative"
+    if relative:
+        table = table.drop(columns=["start", "end"])
+        table[["theta", "rmse", "lower", "upper", "direct"]] *= 100
+    span = f"from {record.start} to {record.end}"
+    html = fit.html(
+        table,
+        theta=("Change, %" if relative else "Change", f"The estimated change {span}."),
+        start=(str(record.start), f"The estimate for {record.start}."),
+        end=(str(record.end), f"The estimate for {record.end}."),
+        direct=("Direct change", "The change in the direct estimates."),
+    )
+    return Section(f"Change {span}", text, pictures, html)
 
-    def _findings(self) -> pd.DataFrame:
-        """With a map, the checks include whether a spatial model is worth it."""
-        estimates, outlines = self.fit.estimates, self.outlines
-        spec = self.fit.record.spec
-        wanted = self.detail == 2 and not (spec.unit_level or spec.spatial)
-        if wanted and outlines and len(outlines.paths) <= _MORAN_AREAS:
-            # The map need not give neighbours: its shapes may not touch, or Shapely may be absent.
-            with holding_warnings(), suppress(InputError):
-                return diagnose(estimates, neighbours=outlines.matched).findings
-        return diagnose(estimates).findings
 
-    @cached_property
-    def checks(self) -> list[Check]:
-        """One for each check. Of a panel, it speaks of the periods that were flagged."""
-        if "residual" not in self.latest:
-            return []
-        found = []
-        for name, rows in self._findings().reset_index().groupby("check", sort=False):
-            flagged = rows[rows["flagged"]]
-            row = (flagged if len(flagged) else rows).iloc[-1]
-            verdict = (
-                "look" if len(flagged) else "fine" if rows["statistic"].count() else "not tested"
-            )
-            text = row["finding"] + f" {row['advice']}" * (
-                len(flagged) > 0 or name in ("gain", "spatial")
-            )
-            if "time" in rows:
-                period = period_names(row["time"])[0]
-                scope = f"Flagged in {len(flagged)} of" if len(flagged) else "Flagged in none of"
-                text = f"{scope} {len(rows)} periods. In {period}: {text}"
-            found.append(Check(_CHECKS[str(name)], verdict, text))
-        return found
+def _ranks(fit: FitView) -> Section | None:
+    latest = fit.latest
+    if "rank" not in latest:
+        return None
+    width = float((latest["rank_upper"] - latest["rank_lower"] + 1).median())
+    text = f"Rank 1 is the {fit.record.ranks or 'lowest'} value. " + fit.sentence(
+        f"a typical area's rank is uncertain over {width:,.0f} places of "
+        f"{int(latest['rank'].count()):,}, so quote a rank only with its interval."
+    )
+    pictures = [figures.ranks(latest)] if fit.all_plots else []
+    return Section("Ranks", text, pictures, fit.columns(*_RANKS))
+
+
+def _exceedance(fit: FitView) -> Section | None:
+    if "exceedance" not in fit.latest:
+        return None
+    chance = fit.latest["exceedance"]
+    threshold = fit.record.exceeds
+    limit = f"{threshold:,.10g}{fit.unit}" if isinstance(threshold, Real) else "the threshold"
+    above = int((chance >= 0.95).sum())
+    below = int((chance <= 0.05).sum())
+    text = fit.sentence(
+        f"the true value is very likely above {limit} in {above:,} areas, and very likely below "
+        f"it in {below:,}, where very likely is a chance of 95% or more. The other "
+        f"{int(chance.count()) - above - below:,} could be on either side."
+    )
+    pictures = []
+    if fit.all_plots and fit.outlines:
+        label = f"Chance (%) of being above {limit}"
+        caption = "Yellow areas are likely above."
+        pictures.append(figures.one_map(fit.outlines, 100 * chance, label, "cividis", caption))
+    return Section(f"Chance of being above {limit}", text, pictures, fit.columns("exceedance"))
+
+
+def _regions(fit: FitView) -> Section | None:
+    regions = unpack(fit.result).get("regions")
+    if regions is None:
+        return None
+    text = ""
+    if fit.record.regions:
+        weights = fit.record.region_weights
+        weighting = f"weighted by “{weights}”" if weights else "with equal weights"
+        kind = "sum" if fit.record.region_totals else "mean"
+        text = f"Each region's figure is the {kind} of its areas, {weighting}."
+    table = flat(regions, "theta")
+    latest = table[table["time"] == fit.latest["time"].to_numpy()] if "time" in table else table
+    pictures = []
+    if fit.all_plots and len(latest) > 1:
+        caption = fit.sentence("the regions in order of their estimates.")
+        pictures.append(figures.regions(latest, with_interval("Estimate", regions), caption))
+    return Section("Regions", text, pictures, fit.html(table))
+
+
+def _findings(fit: FitView) -> pd.DataFrame:
+    """With a map, the checks include whether a spatial model is worth it."""
+    spec = fit.record.spec
+    wanted = fit.all_plots and not (spec.unit_level or spec.spatial)
+    if wanted and fit.outlines and len(fit.outlines.paths) <= _MORAN_AREAS:
+        # The map need not give neighbours: its shapes may not touch, or Shapely may be absent.
+        with holding_warnings(), suppress(InputError):
+            return diagnose(fit.estimates, neighbours=fit.outlines.matched).findings
+    return diagnose(fit.estimates).findings
+
+
+def _check_line(check: str, rows: pd.DataFrame) -> CheckLine:
+    """One check, from its row for each period. It speaks of the last period that was flagged."""
+    flagged = rows[rows["flagged"]]
+    if len(flagged):
+        row = flagged.iloc[-1]
+        verdict = "look"
+    else:
+        row = rows.iloc[-1]
+        verdict = "fine" if rows["statistic"].count() else "not tested"
+    text = row["finding"]
+    if len(flagged) or check in ("gain", "spatial"):
+        text += f" {row['advice']}"
+    if "time" in rows:
+        period = period_names(row["time"])[0]
+        text = f"Flagged in {len(flagged) or 'none'} of {len(rows)} periods. In {period}: {text}"
+    return CheckLine(_CHECK_NAMES[check], verdict, text)
+
+
+def _checks(fit: FitView) -> Section | None:
+    if "residual" not in fit.latest:
+        return None
+    pictures = figures.model_plots(fit.latest) if fit.all_plots else []
+    by_check = _findings(fit).reset_index().groupby("check", sort=False)
+    checks = [_check_line(str(check), rows) for check, rows in by_check]
+    return Section("Checks of the model", pictures=pictures, checks=checks)
+
+
+#: The sections of a fit, in the page's order.
+SECTIONS: list[Callable[[FitView], Section | None]] = [
+    _estimates, _trends, _changes, _ranks, _exceedance, _regions, _checks,
+]  # fmt: skip
+
+
+def sections_of(fit: FitView) -> list[Section]:
+    """The sections that apply to this fit."""
+    return [section for make in SECTIONS if (section := make(fit))]

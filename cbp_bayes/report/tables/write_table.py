@@ -1,6 +1,7 @@
 """`write_table`: the estimates as CSV, Excel or Parquet."""
 
 import csv
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -18,25 +19,25 @@ from cbp_bayes.results.container import Result, is_collection, unpack
 from cbp_bayes.results.table import CAUTION, SUPPRESS, further_tables
 
 FORMATS = (".csv", ".tsv", ".xlsx", ".parquet")
+#: A result's groups that get a sheet or a file of their own.
 _FURTHER = ("regions", "changes")
 
 
-def guarded(table: pd.DataFrame) -> pd.DataFrame:
-    """With an apostrophe before any text that a spreadsheet would take for a formula."""
-
-    def guard(cell: Any) -> Any:
-        risky = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
-        return f"'{cell}" if risky else cell
-
-    texts = [name for name, kind in table.dtypes.items() if kind.kind not in "fiub"]
-    return table.assign(**{name: table[name].map(guard) for name in texts}).rename(columns=guard)
+def _defused(cell: Any) -> Any:
+    """With an apostrophe before text that a spreadsheet would take for a formula."""
+    risky = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{cell}" if risky else cell
 
 
-def _quoting(table: pd.DataFrame) -> int:
-    """Before Python 3.13, a lone carriage return is left unquoted, and splits its row."""
-    texts = [table.columns, *(v for _, v in table.items() if v.dtype.kind not in "fiub")]
-    split = any("\r" in cell for cells in texts for cell in cells.tolist() if isinstance(cell, str))
-    return csv.QUOTE_NONNUMERIC if split else csv.QUOTE_MINIMAL
+def _write_csv(table: pd.DataFrame, path: Path, separator: str) -> None:
+    names = [name for name, dtype in table.dtypes.items() if dtype.kind not in "fiub"]
+    texts = {name: table[name].map(_defused) for name in names}
+    # Before Python 3.13, a lone carriage return is left unquoted, and splits its row.
+    cells = chain(table.columns, *(values.tolist() for values in texts.values()))
+    has_return = any(isinstance(cell, str) and "\r" in cell for cell in cells)
+    quoting = csv.QUOTE_NONNUMERIC if has_return else csv.QUOTE_MINIMAL
+    table = table.assign(**texts).rename(columns=_defused)
+    table.to_csv(path, index=False, sep=separator, quoting=quoting)
 
 
 def write_frame(table: pd.DataFrame, path: StrPath, sheets: dict[str, pd.DataFrame]) -> None:
@@ -49,59 +50,51 @@ def write_frame(table: pd.DataFrame, path: StrPath, sheets: dict[str, pd.DataFra
         elif suffix == ".parquet":
             scratch.write_bytes(table.to_parquet(index=False))
         else:
-            layout = {"sep": "," if suffix == ".csv" else "\t", "quoting": _quoting(table)}
-            guarded(table).to_csv(scratch, index=False, **layout)
-
-
-def _beside(path: StrPath, name: str) -> Path:
-    return Path(path).with_stem(f"{Path(path).stem}-{name}")
-
-
-def companions(result: Any, path: StrPath) -> list[Path]:
-    """The further files that `write_table` puts beside this one."""
-    if Path(path).suffix.lower() not in set(FORMATS) - {".xlsx"}:
-        return []
-    results = result.values() if is_collection(result) else [result]
-    held = {name for one in results for name in unpack(one)}
-    return [_beside(path, name) for name in _FURTHER if name in held]
+            _write_csv(table, scratch, "," if suffix == ".csv" else "\t")
 
 
 def _notes(indicator: Indicator, caution: float, suppress: float) -> pd.DataFrame:
-    record, table, groups = indicator.record, indicator.table, unpack(indicator.result)
-    found = notices(record.warnings or (), record, indicator.names)
-    rows = [("warning", f"{kind.heading}: {text}") for kind in found for text in kind.texts]
-    columns = {*table, *(column for name in _FURTHER for column in groups.get(name, ()))}
+    """The workbook's sheet of warnings, meanings of columns and the method note."""
+    record = indicator.record
+    groups = unpack(indicator.result)
+    warnings = notices(record.warnings or (), record, indicator.names)
+    rows = [("warning", f"{kind.heading}: {text}") for kind in warnings for text in kind.texts]
+    columns = set(indicator.table).union(*(groups.get(name, ()) for name in _FURTHER))
     rows += [(name, text) for name, text in glossary(record).items() if name in columns]
-    if "flag" in table:
-        rows.append(
-            ("thresholds", f"Caution above a cv of {caution:g}, suppress above {suppress:g}.")
-        )
-    if (changes := groups.get("changes")) is not None:
-        periods = record_of(changes)
-        ends = f"{periods.start} to {periods.end}"
-        rows.append(("changes", f"In that sheet, theta is the change from {ends}."))
+    if "flag" in indicator.table:
+        thresholds = f"Caution above a cv of {caution:g}, suppress above {suppress:g}."
+        rows.append(("thresholds", thresholds))
+    if "changes" in groups:
+        change = record_of(groups["changes"])
+        span = f"from {change.start} to {change.end}"
+        rows.append(("changes", f"In that sheet, theta is the change {span}."))
     note = method_note(indicator, caution, suppress)
-    rows += [*note.paragraphs.items(), *(("Reference", text) for text in note.references)]
-    rows += [("recipe", record.recipe)] if record.recipe else []
+    rows += note.paragraphs.items()
+    rows += [("Reference", text) for text in note.references]
+    if record.recipe:
+        rows.append(("recipe", record.recipe))
     return pd.DataFrame(rows, columns=["item", "note"])
 
 
-def _joined(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
+def _concatenated(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
     """Several indicators' tables as one, with each column near where its own table has it."""
     order: list[Any] = []
     for table in tables.values():
-        for before, name in zip([None, *table], table, strict=False):
+        place = 0
+        for name in table:
             if name not in order:
-                order.insert(0 if before is None else order.index(before) + 1, name)
-    first = "indicator" if "indicator" not in order else "indicator_name"
-    joined = pd.concat([table.assign(**{first: name}) for name, table in tables.items()])
+                order.insert(place, name)
+            place = order.index(name) + 1
+    first = "indicator_name" if "indicator" in order else "indicator"
+    whole = pd.concat([table.assign(**{first: name}) for name, table in tables.items()])
     for name in order:
         kinds = {table[name].dtype.kind for table in tables.values() if name in table}
+        # Parquet needs one type for a column. The values of the sheet `model` stay mixed.
         if len(kinds) > 1 and not kinds <= set("fiu") and name != "value":
-            joined[name] = joined[name].astype(object).map(str, na_action="ignore")
+            whole[name] = whole[name].astype(object).map(str, na_action="ignore")
         elif kinds == {"i"}:
-            joined[name] = joined[name].astype("Int64")
-    return joined[[first, *order]].reset_index(drop=True)
+            whole[name] = whole[name].astype("Int64")
+    return whole[[first, *order]].reset_index(drop=True)
 
 
 def write_table(
@@ -116,21 +109,24 @@ def write_table(
     In CSV, text that starts with `=`, `+`, `-` or `@` gets an apostrophe before it, which
     `read_table` removes.
     """
-    excel, parts = Path(path).suffix.lower() == ".xlsx", {}
-    for one in indicators(result, caution, suppress):
-        own = {"estimates": one.table.reset_index(), **further_tables(one.result)}
+    path = Path(path)
+    excel = path.suffix.lower() == ".xlsx"
+    by_sheet: dict[str, dict] = {name: {} for name in ("estimates", *_FURTHER, "model", "notes")}
+    for indicator in indicators(result, caution, suppress):
+        tables = {"estimates": indicator.table.reset_index(), **further_tables(indicator.result)}
         if excel:
-            own["model"] = pd.DataFrame(
-                option_rows(one.estimates) + parameter_rows(one.estimates),
-                columns=["item", "value"],
-            )
-            own["notes"] = _notes(one, caution, suppress)
-        parts[one.name] = own
-    sheets = {}
-    for name in ("estimates", *_FURTHER, "model", "notes"):
-        if tables := {indicator: own[name] for indicator, own in parts.items() if name in own}:
-            sheets[name] = _joined(tables) if is_collection(result) else tables[""]
+            rows = option_rows(indicator.estimates) + parameter_rows(indicator.estimates)
+            tables["model"] = pd.DataFrame(rows, columns=["item", "value"])
+            tables["notes"] = _notes(indicator, caution, suppress)
+        for name, table in tables.items():
+            by_sheet[name][indicator.name] = table
+    sheets = {
+        name: _concatenated(tables) if is_collection(result) else tables[""]
+        for name, tables in by_sheet.items()
+        if tables
+    }
     with together():
         write_frame(sheets["estimates"], path, sheets)
-        for name in () if excel else sheets.keys() & set(_FURTHER):
-            write_frame(sheets[name], _beside(path, name), {})
+        for name in _FURTHER:
+            if name in sheets and not excel:
+                write_frame(sheets[name], path.with_stem(f"{path.stem}-{name}"), {})

@@ -1,5 +1,6 @@
 """Say in plain words what a result holds."""
 
+import re
 from typing import Any
 
 import pandas as pd
@@ -22,7 +23,8 @@ _PROMISES = {
     "naive": _SHORT,
     "laird-louis": _SHORT,
 }
-GLOSSARY = {
+#: What each column means, in the order of the workbook's notes.
+_GLOSSARY = {
     "theta": "The estimate.",
     "rmse": "Its typical error (root mean squared error).",
     "lower": "The lower end of the interval.",
@@ -43,10 +45,10 @@ GLOSSARY = {
     "exposure": "The exposure, such as person-years or expected events.",
     "adjusted": "The sample mean, adjusted for the respondents' covariates.",
     "unbenchmarked": "The estimate before it was made to agree with a published figure.",
-    "rank": "The expected rank.",
+    "rank": "The expected rank, where 1 is the {first} value.",
     "rank_lower": "The lower end of the rank's interval.",
     "rank_upper": "The upper end of the rank's interval.",
-    "exceedance": "The chance that the true value is above the threshold.",
+    "exceedance": "The chance that the true value is above {threshold}.",
     "region": "The larger region that the area belongs to.",
     "areas": "The number of areas in the region.",
     "start": "The estimate for the earlier period.",
@@ -62,8 +64,10 @@ def outcome_of(record: Record) -> str:
     """What was estimated: the table's own description of its column, or else the column's name."""
     name = (record.formula or record.candidates or "").partition("~")[0].strip(" `")
     unit = ", in per cent," if record.percent else ""
+    # The US Census Bureau's labels read like "Estimate!!Total:!!Male".
     label = (record.outcome_label or "").removeprefix("Estimate!!")
-    return f"“{label.replace(':!!', '!!').replace('!!', ': ').strip(': ') or name}”{unit}"
+    label = re.sub(":?!!", ": ", label).strip(": ")
+    return f"“{label or name}”{unit}"
 
 
 def extent(indicator: Indicator) -> str:
@@ -89,10 +93,9 @@ def promise(record: Record) -> str:
 
 def glossary(record: Record) -> dict[str, str]:
     """What each column means for this result."""
-    own = {"rank": f"The expected rank, where 1 is the {record.ranks or 'lowest'} value."}
-    if record.exceeds is not None:
-        own["exceedance"] = f"The chance that the true value is above {record.exceeds:,.10g}."
-    return GLOSSARY | own
+    first = record.ranks or "lowest"
+    threshold = "the threshold" if record.exceeds is None else f"{record.exceeds:,.10g}"
+    return {name: text.format(first=first, threshold=threshold) for name, text in _GLOSSARY.items()}
 
 
 def option_rows(estimates: xr.Dataset) -> list[tuple[str, Any]]:
@@ -104,14 +107,15 @@ def option_rows(estimates: xr.Dataset) -> list[tuple[str, Any]]:
 def parameter_rows(estimates: xr.Dataset) -> list[tuple[str, Any]]:
     """The fitted parameters, and the facts in which groups differ, as pairs of name and value."""
     rows: list[tuple[str, Any]] = []
-    estimates = estimates.drop_vars("model_spec", errors="ignore")
     for name, values in estimates.items():
-        if "area" not in values.dims and values.dtype.kind in "fiOU":
-            scale = f" ({values.attrs['scale']} scale)" if "scale" in values.attrs else ""
-            if not values.dims:
-                rows.append((f"{name}{scale}", values.item()))
-                continue
-            for at, value in values.to_series().dropna().loc[lambda own: own != ""].items():
-                label = ", ".join(map(str, at)) if isinstance(at, tuple) else at
+        if name == "model_spec" or "area" in values.dims or values.dtype.kind not in "fiOU":
+            continue
+        scale = f" ({values.attrs['scale']} scale)" if "scale" in values.attrs else ""
+        if not values.dims:
+            rows.append((f"{name}{scale}", values.item()))
+            continue
+        for index, value in values.to_series().dropna().items():
+            label = ", ".join(map(str, index)) if isinstance(index, tuple) else index
+            if value != "":
                 rows.append((f"{name}[{label}]{scale}", value))
     return rows

@@ -1,11 +1,13 @@
 """The method note: how a result was made, in words that an office can publish."""
 
-from dataclasses import dataclass
+from dataclasses import replace
+from typing import NamedTuple
 
 import pandas as pd
 
 from cbp_bayes.engines.table import model_of
 from cbp_bayes.models.description import REFERENCES, Description, stating
+from cbp_bayes.plots.numbers import COLUMN_FORMATS
 from cbp_bayes.record import Record
 from cbp_bayes.report.indicators import Indicator
 from cbp_bayes.report.text.glossary import extent, outcome_of, promise
@@ -32,15 +34,14 @@ _INTERVALS = {
     "posterior": "They are equal-tailed intervals of the posterior distribution.",
 }
 _SIZES = {
-    "n": ("sample size", "{:,.0f}"),
-    "effective_n": ("effective sample size", "{:,.0f}"),
-    "deff": ("design effect", "{:.1f}"),
-    "df": ("degrees of freedom", "{:,.0f}"),
+    "n": "Sample size",
+    "effective_n": "Effective sample size",
+    "deff": "Design effect",
+    "df": "Degrees of freedom",
 }
 
 
-@dataclass(frozen=True)
-class Note:
+class MethodNote(NamedTuple):
     """Paragraphs by heading, and the references that they call for."""
 
     paragraphs: dict[str, str]
@@ -83,11 +84,12 @@ def _origin(record: Record) -> str:
 
 def _design(record: Record, table: pd.DataFrame) -> list[str]:
     lines = [_origin(record)]
-    for name, (words, form) in _SIZES.items():
-        wanted = name in table and (name == "n" or not record.counts)
-        if wanted and len(values := table.loc[table["sampled"], name].dropna()):
-            low, middle, high = (form.format(v) for v in values.quantile([0, 0.5, 1]))
-            lines.append(f"{words.capitalize()}: median {middle}, from {low} to {high}.")
+    sizes = table[table["sampled"]].filter(["n"] if record.counts else list(_SIZES))
+    for name in list(sizes):
+        if len(values := sizes[name].dropna()):
+            write, _ = COLUMN_FORMATS[name]
+            low, median, high = map(write, values.quantile([0, 0.5, 1]))
+            lines.append(f"{_SIZES[name]}: median {median}, from {low} to {high}.")
     return lines
 
 
@@ -159,31 +161,32 @@ def _fitness(table: pd.DataFrame, caution: float, suppress: float) -> list[str]:
 
 
 def _references(record: Record, model: Description) -> list[str]:
-    further = {
-        "laird": record.interval in ("adjusted", "laird-louis"),
-        "fab": record.interval == "fab",
-        "noisy": record.noisy_covariates is not None,
-        "book": True,
-    }
-    return sorted({*model.references, *(REFERENCES[work] for work in further if further[work])})
+    works = ["book"]
+    if record.interval in ("adjusted", "laird-louis"):
+        works.append("laird")
+    if record.interval == "fab":
+        works.append("fab")
+    if record.noisy_covariates is not None:
+        works.append("noisy")
+    return sorted({*model.references, *(REFERENCES[work] for work in works)})
 
 
-def particulars(own: Record, shared: Record) -> list[str]:
+def particulars(group: Record, shared: Record) -> list[str]:
     """What the note for a whole stack, with the `shared` record, leaves unsaid of one group."""
-    unsaid = Record(**{name: fact for name, fact in own.facts.items() if name not in shared.facts})
+    unsaid = replace(group, **dict.fromkeys(shared.facts))
     return [*filter(None, (unsaid.selection, unsaid.variances_note)), *_guard(unsaid)]
 
 
-def method_note(indicator: Indicator, caution: float, suppress: float) -> Note:
+def method_note(indicator: Indicator, caution: float, suppress: float) -> MethodNote:
     """The note for one result. Its model supplies the sentences about itself."""
     record = indicator.record
     table = indicator.table
     model = model_of(record).describe(record)
-    if record.by is not None and record.method != "direct":
+    if record.by is not None and indicator.modelled:
         model += stating(
             "Each group was fitted apart, and its section says what is particular to it."
         )
-    parts = {
+    sentences = {
         "Data": _data(indicator),
         "Design": _design(record, table),
         "Model": list(model.sentences),
@@ -194,5 +197,5 @@ def method_note(indicator: Indicator, caution: float, suppress: float) -> Note:
         "Intervals": _intervals(record, table),
         "Fitness to publish": _fitness(table, caution, suppress),
     }
-    paragraphs = {name: " ".join(filter(None, lines)) for name, lines in parts.items() if lines}
-    return Note(paragraphs, _references(record, model))
+    paragraphs = {name: " ".join(filter(None, lines)) for name, lines in sentences.items() if lines}
+    return MethodNote(paragraphs, _references(record, model))

@@ -2,15 +2,16 @@
 
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-
-import pandas as pd
+from typing import NamedTuple
 
 from cbp_bayes.errors import KINDS, Notice
 from cbp_bayes.messages import listing
-from cbp_bayes.options.spelling import as_flags
 from cbp_bayes.record import Record
+from cbp_bayes.report.indicators import Indicator
 
+#: A note lists at most this many of its areas.
+_MOST_NAMES = 300
+_READ = "Read these before publishing."
 _REMEDIES = {
     "failed": "These have no estimates. Correct their data and run again.",
     "coverage": "Act on these before publishing, or say beside the figures that they apply.",
@@ -22,12 +23,10 @@ _REMEDIES = {
     "model": "See whether the advised change alters the estimates that matter.",
     "areas": "Publish these areas with a footnote. The table has a note beside each.",
     "display": "The estimates are not affected.",
-    "": "Read these before publishing.",
 }
 
 
-@dataclass(frozen=True)
-class Notices:
+class WarningGroup(NamedTuple):
     """The warnings of one kind."""
 
     kind: str
@@ -36,24 +35,34 @@ class Notices:
     texts: list[str]
 
 
-def notices(warnings: Iterable[Notice], record: Record, names: Mapping[str, str]) -> list[Notices]:
+def _capitalised(text: str) -> str:
+    """A sentence may open with a column's or an option's name, which keeps its case."""
+    return text[0].upper() + text[1:] if re.match("[a-z]+ ", text) else text
+
+
+def notices(
+    warnings: Iterable[Notice], record: Record, names: Mapping[str, str]
+) -> list[WarningGroup]:
     """Each kind that has warnings, with areas by name. Warnings of no kind come last."""
-    found: dict[str, list[str]] = {kind: [] for kind in (*KINDS, "")}
+    by_kind: dict[str, list[str]] = {kind: [] for kind in (*KINDS, "")}
     for notice in dict.fromkeys(warnings):
         text = notice.body.render(record.command is not None, names)
-        text = as_flags(text) if record.command else text
-        # A sentence may open with a column's or an option's name, which keeps its case.
-        found[notice.kind].append(text[0].upper() + text[1:] if re.match("[a-z]+ ", text) else text)
+        by_kind[notice.kind].append(_capitalised(text))
     return [
-        Notices(kind, KINDS.get(kind, "Other warnings"), _REMEDIES.get(kind, _REMEDIES[""]), texts)
-        for kind, texts in found.items()
+        WarningGroup(kind, KINDS.get(kind, "Other warnings"), _REMEDIES.get(kind, _READ), texts)
+        for kind, texts in by_kind.items()
         if texts
     ]
 
 
-def noted_areas(notes: pd.Series, names: pd.Index, most: int = 300) -> list[tuple[str, int, str]]:
-    """Each note in a table, from the commonest, with the number of its rows and their names."""
-    marked = (notes != "").to_numpy()
-    groups = pd.Series(names.to_numpy()[marked]).groupby(notes.to_numpy()[marked], sort=False)
-    found = [(str(note), len(own), listing(own.unique(), most)) for note, own in groups]
-    return sorted(found, key=lambda item: -item[1])
+def noted_areas(indicator: Indicator) -> list[tuple[str, int, str]]:
+    """Each note in the table, from the commonest, with the number of its rows and their names."""
+    if "note" not in indicator.table:
+        return []
+    notes = indicator.table["note"]
+    notes = notes[notes != ""]
+    rows = []
+    for note, group in notes.groupby(notes.to_numpy(), sort=False):
+        names = [indicator.names[str(code)] for code in group.index.unique("area")]
+        rows.append((str(note), len(group), listing(names, _MOST_NAMES)))
+    return sorted(rows, key=lambda row: -row[1])
