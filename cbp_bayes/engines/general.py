@@ -1,4 +1,4 @@
-"""`fit_general`."""
+"""`fit_general`: the CBP for any linear mixed model, as in section 2.4 of the paper."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -17,7 +17,16 @@ from cbp_bayes.data.areas import AreaData
 from cbp_bayes.errors import InputError, check_choice, collecting_warnings, warn
 from cbp_bayes.record import STAMP, to_attrs
 
+#: Each method's alpha. The CBP chooses its own.
 _ALPHA = {"cbp": None, "obp": 0.0, "eblup-reml": 1.0}
+#: Rounding may leave a correlation matrix asymmetric, or an eigenvalue negative, by this much.
+_ROUNDING = 1e-7
+#: To count as positive definite, it needs eigenvalues of at least this.
+_DEFINITE = 1e-12
+#: R counts as Z'A if they differ by less than this share of the largest entry.
+_SAME_TARGETS = 1e-9
+#: The search of a range that is not negative is e to this power times closer at its lower end.
+_LOG_STRETCH = 9
 
 
 def _matrix(name: str, values: Any, rows: int, columns: int | None = None) -> Array:
@@ -38,18 +47,18 @@ def _matrix(name: str, values: Any, rows: int, columns: int | None = None) -> Ar
 def _covariance(name: str, values: Any, size: int, definite: bool = False) -> Array:
     matrix = _matrix(name, np.diag(values) if np.ndim(values) == 1 else values, size, size)
     sd = np.sqrt(np.abs(np.diag(matrix)))
-    scaled = matrix / np.outer(sd + (sd == 0), sd + (sd == 0))
-    lowest = np.linalg.eigvalsh(scaled)[0]
-    if not np.allclose(scaled, scaled.T, atol=1e-7) or lowest < (1e-12 if definite else -1e-7):
-        raise InputError(
-            f"{name} must be a covariance matrix: symmetric and positive "
-            f"{'definite' if definite else 'semi-definite'}."
-        )
+    sd[sd == 0] = 1
+    correlation = matrix / np.outer(sd, sd)
+    symmetric = np.allclose(correlation, correlation.T, atol=_ROUNDING)
+    least = _DEFINITE if definite else -_ROUNDING
+    if not symmetric or np.linalg.eigvalsh(correlation)[0] < least:
+        kind = "definite" if definite else "semi-definite"
+        raise InputError(f"{name} must be a covariance matrix: symmetric and positive {kind}.")
     return matrix
 
 
-def _range(bounds: Any) -> Callable[[Array], Array]:
-    """From the unit cube to the box. A range that starts at 0 is searched most closely there."""
+def _to_box(bounds: Any) -> Callable[[Array], Array]:
+    """From the unit cube to the box. A range from 0 or above is searched most closely there."""
     box = np.atleast_2d(np.asarray(np.nan if bounds is None else bounds, dtype=float))
     if box.shape[1:] != (2,) or not np.isfinite(box).all() or (box[:, 0] > box[:, 1]).any():
         raise InputError(
@@ -57,7 +66,12 @@ def _range(bounds: Any) -> Callable[[Array], Array]:
             f"fixed values in lam=; got bounds={bounds!r}."
         )
     low, high = box.T
-    return lambda u: low + (high - low) * np.where(low >= 0, np.expm1(9 * u) / np.expm1(9), u)
+
+    def to_box(point: Array) -> Array:
+        stretched = np.expm1(_LOG_STRETCH * point) / np.expm1(_LOG_STRETCH)
+        return low + (high - low) * np.where(low >= 0, stretched, point)
+
+    return to_box
 
 
 def fit_general(
@@ -103,28 +117,30 @@ def fit_general(
             f"fit_general takes at most {limits.DENSE_AREAS:,} observations; got {count:,}. "
             "Use cb.fit if the effects and errors are independent."
         )
-    noise = _covariance("Sigma", Sigma, count, definite=True)
-    areas = AreaData.from_arrays(_matrix("y", y, count, 1)[:, 0], X, var=np.diag(noise))
-    loads = np.eye(count) if Z is None else _matrix("Z", Z, count)
-    targets = np.eye(count) if A is None else _matrix("A", A, count)
-    natural, effects = loads.T @ targets, loads.shape[1]
-    mixed = natural if R is None else _matrix("R", R, *natural.shape)
+    Sigma = _covariance("Sigma", Sigma, count, definite=True)
+    areas = AreaData.from_arrays(_matrix("y", y, count, 1)[:, 0], X, var=np.diag(Sigma))
+    dim = "area" if A is None else "target"
+    Z = np.eye(count) if Z is None else _matrix("Z", Z, count)
+    A = np.eye(count) if A is None else _matrix("A", A, count)
+    natural_R = Z.T @ A
+    R = natural_R if R is None else _matrix("R", R, *natural_R.shape)
     basis, to_beta = stable_basis(areas.X, areas.variance)
     rough = rough_fit(basis, areas.variance, areas.y)
-    model = general.Model(areas.y - basis @ rough, basis, noise, loads, targets, mixed)
+    model = general.MixedModel(areas.y - basis @ rough, basis, Sigma, Z, A, R)
+    effects = Z.shape[1]
+    C = np.eye(effects) if G is None or callable(G) else _covariance("G", G, effects)
 
-    shape = np.eye(effects) if G is None or callable(G) else _covariance("G", G, effects)
+    def covariance(lam: Array) -> Array:
+        return _matrix("G", G(lam), effects, effects) if callable(G) else lam[0] ** 2 * C
 
-    def covariance(values: Array) -> Array:
-        return _matrix("G", G(values), effects, effects) if callable(G) else values[0] ** 2 * shape
-
-    def to_tau(u: Array) -> Array:
+    def to_tau(point: Array) -> Array:
+        """From [0, 1] to the range that `fit` searches, in terms of the mean variance of Z v."""
         floor = areas.variance.min()
         top = np.log1p(tau2_ceiling(areas.y, basis, areas.variance, method) / floor)
-        return np.sqrt(floor * np.expm1(top * u) / (np.sum(loads * (loads @ shape)) / count or 1))
+        return np.sqrt(floor * np.expm1(top * point) / (np.sum(Z * (Z @ C)) / count or 1))
 
     by_reml = method == "eblup-reml"
-    unnatural = np.abs(mixed - natural).max() > 1e-9 * np.abs(natural).max()
+    unnatural = np.abs(R - natural_R).max() > _SAME_TARGETS * np.abs(natural_R).max()
     with collecting_warnings() as notices:
         if lam is None and not by_reml and unnatural:
             by_reml = True
@@ -133,29 +149,29 @@ def fit_general(
                 "chose them. Pass lam= to set them yourself."
             )
     if lam is None:
-        place = _range(bounds) if callable(G) or bounds is not None else to_tau
+        to_lam = _to_box(bounds) if callable(G) or bounds is not None else to_tau
 
-        def criterion(u: Array) -> float:
+        def criterion(point: Array) -> float:
             try:
+                trial = covariance(to_lam(point))
                 if by_reml:
-                    return general.deviance(model, covariance(place(u)))
-                return general.solve(model, covariance(place(u)), _ALPHA[method]).criterion
+                    return general.deviance(model, trial)
+                return general.solve(model, trial, _ALPHA[method]).criterion
             except np.linalg.LinAlgError:
                 return np.inf
 
-        lam = place(general.search_cube(criterion, len(place(np.zeros(1)))))
-    values = np.atleast_1d(np.asarray(lam, dtype=float))
-    found = general.solve(
-        model, _covariance(f"G at {values}", covariance(values), effects), _ALPHA[method]
-    )
-    dim = "area" if A is None else "target"
+        lam = to_lam(general.search_cube(criterion, dimension=len(to_lam(np.zeros(1)))))
+    lam = np.atleast_1d(np.asarray(lam, dtype=float))
+    fit = general.solve(model, _covariance(f"G at {lam}", covariance(lam), effects), _ALPHA[method])
     variables = {
-        "theta": (dim, found.eta + targets.T @ (basis @ rough)),
-        "beta": ("coef", to_beta @ (rough + found.beta)),
-        "lam": ("parameter", values),
-        "alpha": found.alpha,
-        "sure": found.sure,
-    } | ({} if callable(G) else {"tau": values[0]})
-    coords = {dim: np.arange(targets.shape[1]), "coef": np.array(areas.coef, dtype=object)}
+        "theta": (dim, fit.eta + A.T @ (basis @ rough)),
+        "beta": ("coef", to_beta @ (rough + fit.beta)),
+        "lam": ("parameter", lam),
+        "alpha": fit.alpha,
+        "sure": fit.sure,
+    }
+    if not callable(G):
+        variables["tau"] = lam[0]
+    coords = {dim: np.arange(A.shape[1]), "coef": np.array(areas.coef, dtype=object)}
     record = replace(STAMP, method=method, warnings=tuple(notices))
     return xr.Dataset(variables, coords, to_attrs(record))

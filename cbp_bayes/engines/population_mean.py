@@ -1,4 +1,4 @@
-"""`population_mean`."""
+"""`population_mean`: the average of all areas, as in section 3 of the paper."""
 
 from dataclasses import replace
 from typing import Any
@@ -22,6 +22,7 @@ from cbp_bayes.results.draws import check_draws, warn_of_few_draws
 
 
 def _shares(areas: AreaData, weights: Any) -> Array:
+    """Each area's part in the average. The parts sum to 1."""
     if areas.transform != "none" or areas.X.shape[1] > 1 or np.ptp(areas.X) > 0:
         raise InputError(
             "population_mean needs the formula 'y ~ 1' and no transform. To average a model with "
@@ -29,12 +30,14 @@ def _shares(areas: AreaData, weights: Any) -> Array:
         )
     if isinstance(weights, str):
         weights = column(areas.frame, weights).to_numpy()
-    given = np.ones(len(areas)) if weights is None else weights
-    share = numbers_by_area(given, areas.area, "weights", least=0)
-    if (unseen := (share > 0) & ~areas.sampled).any():
+    elif weights is None:
+        weights = np.ones(len(areas))
+    share = numbers_by_area(weights, areas.area, "weights", least=0)
+    missing = (share > 0) & ~areas.sampled
+    if missing.any():
         raise InputError(
-            f"there is no direct estimate for {counted(areas.area[unseen])}. Give them a weight of "
-            "0, or use cb.aggregate on a result of cb.bootstrap, which predicts them."
+            f"there is no direct estimate for {counted(areas.area[missing])}. Give them a weight "
+            "of 0, or use cb.aggregate on a result of cb.bootstrap, which predicts them."
         )
     if not share.any():
         raise InputError("weights are all zero. At least one area must count.")
@@ -46,10 +49,12 @@ def _plausible_means(
 ) -> Array:
     """Draws of the average under no model for the areas: the direct one less a resampled error."""
     normals, scales = streams(rng, 2)
-    variance: Array | float = np.full(draws, np.nansum(share**2 * variances.value))
+    variance: Array | float = np.nansum(share**2 * variances.value)
     if variances.sampler:
-        draw, squared = variances.sampler(scales, draws), share**2 * ~areas.exact
-        variance = sum(squared[at] @ np.nan_to_num(draw(at)) for at in blocks(len(areas), draws))
+        draw = variances.sampler(scales, draws)
+        squared = np.where(areas.exact, 0, share**2)
+        parts = blocks(len(areas), draws)
+        variance = sum(squared[rows] @ np.nan_to_num(draw(rows)) for rows in parts)
     return np.nansum(share * areas.y) + np.sqrt(variance) * normals.standard_normal(draws)
 
 
@@ -85,19 +90,19 @@ def population_mean(
     """
     choose("population_mean", spec_of(areas))
     check_choice("method", method, METHODS)
-    share, seen = _shares(areas, weights), areas.sampled
+    share = _shares(areas, weights)
+    sampled = areas.sampled
     resolved = resolve(areas, "known" if variances is None else variances)
-    variance = resolved.value[seen]
-    size = 1 / variance if areas.n is None else areas.n[seen]
-    found = estimate_average(areas.y[None, seen], variance, share[seen], size, method)
-    scalars = {name: values[0] for name, values in vars(found).items() if values is not None}
-    if "tau2" in scalars:
-        scalars["tau"] = np.sqrt(scalars.pop("tau2"))
+    variance = resolved.value[sampled]
+    size = 1 / variance if areas.n is None else areas.n[sampled]
+    average = estimate_average(areas.y[None, sampled], variance, share[sampled], size, method)
+    scalars = {name: values[0] for name, values in vars(average).items() if values is not None}
     record = Record(method=method, variances=resolved.label)
     if draws:
         check_draws(draws, ci_prob)
         warn_of_few_draws(draws, ci_prob)
-        (random, seed), mean = generator(rng), scalars["mean"]
+        random, seed = generator(rng)
+        mean = scalars["mean"]
         if variances is None and informative(areas).sum() > 1:
             resolved = resolve(areas, "auto")
         errors = mean - _plausible_means(resolved, areas, share, draws, random)

@@ -22,7 +22,8 @@ def test_risk_estimate_is_the_matrix_formula(seed, shape, alpha, tau):
     expected = literal.sure(y, X, variance, alpha, tau**2)
     close = pytest.approx(expected, rel=1e-7, abs=1e-7 * variance.sum())
     assert cb.sure(cb.AreaData.from_arrays(y, X, var=variance), alpha, tau) == close
-    assert risk.sure(y, X, variance, literal.weights(variance, alpha, tau**2), tau**2) == close
+    B = risk.shrinkage(variance, tau**2)
+    assert risk.sure(y, X, variance, literal.weights(variance, alpha, tau**2), B) == close
 
 
 def test_risk_estimate_is_unbiased_when_the_regression_is_wrong():
@@ -31,7 +32,8 @@ def test_risk_estimate_is_unbiased_when_the_regression_is_wrong():
     w = rng.random(len(theta))
     y = theta + np.sqrt(variance) * rng.standard_normal((4000, len(theta)))
     loss = ((y + y @ literal.u_matrix(X, variance, w, 0.7).T - theta) ** 2).sum(axis=1)
-    gap = np.array([risk.sure(row, X, variance, w, 0.7) for row in y]) - loss
+    B = risk.shrinkage(variance, 0.7)
+    gap = np.array([risk.sure(row, X, variance, w, B) for row in y]) - loss
     assert abs(gap.mean()) < 4 * gap.std() / np.sqrt(len(gap))
 
 

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import cbp_bayes as cb
-from cbp_bayes.core.cbp.added_variance import Unequal, pilot
+from cbp_bayes.core.cbp.added_variance import AddedVariance, pilot
 from cbp_bayes.core.measurement_error.calibration import calibrate
 from cbp_bayes.errors import holding_warnings
 from cbp_bayes.studies.catalogue.covariates import STUDIES
@@ -83,7 +83,7 @@ def test_the_risk_estimate_is_unbiased_under_a_wrong_regression(fixed_slopes):
     X, theta, gaps = calibration.X, areas.y + areas.X[:, 3] ** 2, []
     for y in rng.normal(theta, variance**0.5, (1500, 40)):
         added = calibration.added(np.ones(4) if fixed_slopes else pilot(y, X, variance))
-        sums, B = Unequal.of(y, X, variance, added), variance / (variance + added + 0.5)
+        sums, B = AddedVariance.of(y, X, variance, added), variance / (variance + added + 0.5)
         W = 0.3 * (B / variance) / np.sum(B / variance) + 0.7 * B**2 / np.sum(B**2)
         estimate = y - B * (y - X @ np.linalg.solve((X.T * W) @ X, (X.T * W) @ y))
         gaps.append(sums.sure(0.3, 0.5) - np.sum((estimate - theta) ** 2))

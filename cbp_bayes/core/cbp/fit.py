@@ -1,20 +1,27 @@
 """Fit any method to one data set or to a batch that shares a design."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from cbp_bayes.core.arrays import Array
-from cbp_bayes.core.cbp.compression import Design, Pooled, pool, pool_residuals
-from cbp_bayes.core.cbp.criteria import CRITERIA, search_tau
-from cbp_bayes.core.cbp.two_taus import mixed_risk, multitau, plugin_alpha
+from cbp_bayes.core.cbp.compression import Compressed, Design, compress, rough_fit
+from cbp_bayes.core.cbp.criteria import CRITERIA, Criterion, search_tau
+from cbp_bayes.core.cbp.sums import SumsSource
+from cbp_bayes.core.cbp.two_taus import mixed_risk, multitau, plugin_alpha, risk_and_beta
 from cbp_bayes.core.optimise import FULL, Effort, replicate_effort
 
-METHODS = ("cbp", "cbp-plugin", "cbp-multitau", *(name for name in CRITERIA if name != "cbp"))
+TWO_TAU_METHODS = ("cbp-plugin", "cbp-multitau")
+METHODS = ("cbp", *TWO_TAU_METHODS, *(name for name in CRITERIA if name != "cbp"))
+
+#: The search reaches this many times the variance of y, which is tau = 10 sd(y) as in the paper.
+_CEILING = 100
+#: If y has no spread, this share of the least sampling variance keeps the search's range open.
+_LEAST_SPREAD = 1e-12
 
 
-@dataclass(frozen=True)
-class Fits:
+class Fits(NamedTuple):
     """Parameters of R fitted data sets. The two taus differ only in the plug-in and multi-tau."""
 
     alpha: Array  # (R,)
@@ -27,98 +34,110 @@ class Fits:
         """The tau^2 of the shrinkage."""
         return self.tau2_bpe + self.alpha * (self.tau2_mle - self.tau2_bpe)
 
+    @property
+    def tuning(self) -> Array:
+        """Rows of alpha and the two tau^2, which together set the regression's weights."""
+        return np.stack([self.alpha, self.tau2_mle, self.tau2_bpe])
 
-def solve(pooled: Pooled, method: str, ceiling: float, effort: Effort) -> Fits:
+    def restored(self, rough: Array, to_beta: Array) -> "Fits":
+        """From a fit to residuals in some basis, to coefficients for y and the columns of X."""
+        return self._replace(beta=to_beta @ (rough + self.beta))
+
+
+def fit_one_tau(source: SumsSource, criterion: Criterion, ceiling: float, effort: Effort) -> Fits:
+    """Minimise a criterion that has one tau. Coefficients are in the source's basis."""
+    _, parameters = search_tau(source, criterion, ceiling, effort)
+    tau2, alpha = parameters[:2]
+    return Fits(alpha, tau2, tau2, beta=parameters[2:])
+
+
+def solve(sums: Compressed, method: str, ceiling: float, effort: Effort) -> Fits:
     """The one kernel behind every fit and refit. Coefficients are in the design's basis."""
     if method in CRITERIA:
-        found = search_tau(pooled, CRITERIA[method], ceiling, effort)[1]
-        return Fits(found[1], found[0], found[0], found[2:])
-    if method == "cbp-plugin":
-        taus = [solve(pooled, part, ceiling, effort).tau2 for part in ("eblup-reml", "obp")]
-        chosen = np.stack([plugin_alpha(pooled, taus[0], taus[1], effort.exact), *taus])
-    else:
-        known = [solve(pooled, part, ceiling, effort) for part in ("cbp", "cbp-plugin")]
-        starts = np.stack([(fit.alpha, fit.tau2_mle, fit.tau2_bpe) for fit in known], axis=1)
-        chosen = multitau(pooled, starts, ceiling, effort)
-    alpha, tau2_mle, tau2_bpe = chosen
-    fits = Fits(alpha, tau2_mle, tau2_bpe, np.empty(0))
-    return replace(fits, beta=_risk(pooled, fits)[1][:, 0].T)
-
-
-def _risk(pooled: Pooled, fits: Fits) -> tuple[Array, Array]:
-    parameters = (values[:, None] for values in (fits.alpha, fits.tau2_mle, fits.tau2_bpe))
-    alpha, tau2_mle, tau2_bpe = parameters
-    return mixed_risk(pooled, alpha, tau2_mle, tau2_bpe, np.arange(len(alpha)))
+        return fit_one_tau(sums, CRITERIA[method], ceiling, effort)
+    tau2_mle = solve(sums, "eblup-reml", ceiling, effort).tau2
+    tau2_bpe = solve(sums, "obp", ceiling, effort).tau2
+    alpha = plugin_alpha(sums, tau2_mle, tau2_bpe, effort.exact)
+    if method == "cbp-multitau":
+        plugin = np.stack([alpha, tau2_mle, tau2_bpe])
+        cbp = solve(sums, "cbp", ceiling, effort).tuning
+        alpha, tau2_mle, tau2_bpe = multitau(sums, cbp, plugin, ceiling, effort)
+    _, beta = risk_and_beta(sums, alpha, tau2_mle, tau2_bpe)
+    return Fits(alpha, tau2_mle, tau2_bpe, beta)
 
 
 def tau2_ceiling(y: Array, basis: Array, variance: Array, method: str) -> float:
-    """Upper end of the search: tau = 10 sd(y), as in the paper.
+    """Upper end of the search for tau^2.
 
     Without an intercept the residuals can exceed the spread of y, and then they set the scale.
     The adjusted likelihood keeps tau near the standard errors even when y has no spread at all.
     """
     residual = y - basis @ (basis.T @ y)
     spread = max(y.var(axis=0, ddof=1).max(), (residual**2).sum(axis=0).max() / (len(y) - 1))
-    least = variance.mean() if method == "eblup-adjusted" else 1e-12 * variance.min()
-    return float(100 * max(spread, least))
+    least = variance.mean() if method == "eblup-adjusted" else _LEAST_SPREAD * variance.min()
+    return float(_CEILING * max(spread, least))
 
 
 @dataclass(frozen=True)
 class Problem:
-    """Observed data, pooled once for any number of methods."""
+    """Observed data, compressed once for any number of methods."""
 
+    design: Design
     y: Array  # (K, R), in the design's order
-    pooled: Pooled
-    rough: Array
+    rough: Array  # (p, R), the coefficients of a rough fit
+    pooled: Compressed  # the residuals from that fit
 
     @classmethod
-    def of(cls, design: Design, y: Array) -> "Problem":
-        """Pool y, which is one data set or has one in each column."""
-        y = y.reshape(len(y), -1)
-        return cls(y.take(design.order, axis=0), *pool_residuals(design, y))
+    def of(cls, design: Design, y: Array) -> Self:
+        """Compress y, which is one data set or has one in each column."""
+        y = y.reshape(len(y), -1).take(design.order, axis=0)
+        rough = rough_fit(design.basis, design.variance, y)
+        residuals = compress(design, lambda rows: y[rows] - design.basis[rows] @ rough, y.shape[1])
+        return cls(design, y, rough, residuals)
+
+    @property
+    def to_beta(self) -> Array:
+        return self.design.to_beta
 
     def ceiling(self, method: str) -> float:
-        design = self.pooled.design
-        return tau2_ceiling(self.y, design.basis, design.variance, method)
+        return tau2_ceiling(self.y, self.design.basis, self.design.variance, method)
 
     def fit(self, method: str, effort: Effort = FULL) -> Fits:
         """Fit every data set, with coefficients for the columns of X."""
         fits = solve(self.pooled, method, self.ceiling(method), effort)
-        return replace(fits, beta=self.pooled.design.to_beta @ (self.rough + fits.beta))
+        return fits.restored(self.rough, self.to_beta)
 
     def sure(self, fits: Fits) -> Array:
         """Each data set's risk estimate at its fitted parameters."""
-        return _risk(self.pooled, fits)[0][:, 0] + self.pooled.design.noise_count.sum()
+        risk, _ = risk_and_beta(self.pooled, *fits.tuning)
+        return risk + self.design.noise_count.sum()
 
     def surface(self, alpha: Array, tau2: Array) -> Array:
         """The first data set's risk estimate at each pair of alpha and tau^2."""
-        risk = mixed_risk(self.pooled, alpha[None], tau2[None], tau2[None], np.zeros(1, int))[0]
-        return risk[0] + self.pooled.design.noise_count.sum()
+        risk, _ = mixed_risk(self.pooled, alpha[None], tau2, tau2, np.zeros(1, int))
+        return risk[0] + self.design.noise_count.sum()
 
+    def refit_simulated(
+        self,
+        method: str,
+        tau2: float | Array,
+        draws: int,
+        rng: np.random.Generator,
+        effort: Effort | None = None,
+    ) -> Fits:
+        """Simulate data sets from the model with beta = 0, and refit each.
 
-def refit_simulated(
-    problem: Problem,
-    method: str,
-    beta: Array,
-    tau2: float | Array,
-    draws: int,
-    rng: np.random.Generator,
-    effort: Effort | None = None,
-) -> Fits:
-    """Simulate data sets from the model at beta and tau^2, and refit each.
+        Every method moves with the regression, so adding any beta to the refitted ones gives the
+        refits under that beta. `tau2` may have one value for each area, in the design's order.
+        """
+        sd = np.sqrt(self.design.variance + tau2)
 
-    Every method moves with the regression, so only the deviations from it are simulated.
-    `tau2` may have one value for each area, in the design's order.
-    """
-    design = problem.pooled.design
-    sd = np.sqrt(design.variance + tau2)
+        def simulate(rows: slice) -> Array:
+            y = rng.standard_normal((rows.stop - rows.start, draws))
+            y *= sd[rows, None]
+            return y
 
-    def deviations(rows: slice) -> Array:
-        noise = rng.standard_normal((rows.stop - rows.start, draws))
-        noise *= sd[rows, None]
-        return noise
-
-    ceiling = problem.ceiling(method) + 100 * float(np.mean(sd**2))
-    effort = effort or replicate_effort(design.variance, len(beta))
-    fits = solve(pool(design, deviations, draws), method, ceiling, effort)
-    return replace(fits, beta=beta[:, None] + design.to_beta @ fits.beta)
+        ceiling = self.ceiling(method) + _CEILING * np.mean(sd**2)
+        effort = effort or replicate_effort(self.design.variance, len(self.rough))
+        fits = solve(compress(self.design, simulate, draws), method, ceiling, effort)
+        return fits._replace(beta=self.to_beta @ fits.beta)

@@ -2,18 +2,34 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, optimize
 from scipy.stats import qmc
 
 from cbp_bayes.core.arrays import Array
-from cbp_bayes.core.cbp.alpha import mixing
+from cbp_bayes.core.cbp.alpha import to_alpha
 from cbp_bayes.core.optimise import dips, zoom
 
+#: With few targets the predictive weights alone do not determine beta, though they do the targets.
+#: The likelihood's weights then keep this share.
+_LEAST_ALPHA = 1e-9
+#: The length of alpha's scale in `to_alpha`, and the intervals of the first scan along it.
+_ALPHA_LENGTH = 6
+_ALPHA_CELLS = 200
+#: Alpha = 1 is preferred if its risk is within this share of the risk's constant term.
+_TIE = 1e-13
+#: One parameter of G is first scanned at this many points.
+_LINE_POINTS = 97
+#: Several get at most 2 to this power of Sobol points, of which the best few start local searches.
+_MOST_SOBOL_POWER = 10
+_LOCAL_SEARCHES = 3
+#: The side of a local search's first simplex, in radians.
+_SIMPLEX_SIDE = 0.1
 
-@dataclass(frozen=True)
-class Model:
+
+class MixedModel(NamedTuple):
     """The data and the known matrices. X should be well scaled, and y near its regression."""
 
     y: Array
@@ -25,17 +41,17 @@ class Model:
 
 
 @dataclass(frozen=True)
-class Solution:
+class MixedFit:
     """One method's answer at one G."""
 
     criterion: float
     alpha: float
     beta: Array
-    eta: Array
+    eta: Array  # the predicted targets
     sure: float
 
 
-def deviance(model: Model, G: Array) -> float:
+def deviance(model: MixedModel, G: Array) -> float:
     """Minus twice the restricted log-likelihood, up to a constant."""
     root = linalg.cholesky(model.Z @ G @ model.Z.T + model.Sigma, lower=True)
     white = linalg.solve_triangular(root, np.column_stack([model.X, model.y]), lower=True)
@@ -43,76 +59,82 @@ def deviance(model: Model, G: Array) -> float:
     return float(2 * np.log(np.diag(root)).sum() + 2 * np.log(pivots[:-1]).sum() + pivots[-1] ** 2)
 
 
-def solve(model: Model, G: Array, alpha: float | None) -> Solution:
+def solve(model: MixedModel, G: Array, alpha: float | None) -> MixedFit:
     """Predict at this G and alpha, or at the alpha of least risk if that is None.
 
-    At alpha = 0 the criterion is the OBP's, which leaves out the cost of fitting beta.
+    At a given alpha of 0 the criterion is the OBP's, which leaves out the cost of fitting beta.
     """
-    y, X, Sigma, Z, A, R = vars(model).values()
-    precision = linalg.inv(Z @ G @ Z.T + Sigma)
-    apart = Z.T @ A - R
-    D = Sigma @ A + Z @ G @ apart  # V A - Z G R
-    Gamma = D.T @ precision  # A' - R'G Z'V^-1
-    constant = np.sum(A * (Sigma @ A)) + np.sum(apart * (G @ apart)) - 2 * np.sum(Gamma * D.T)
-    GX, Gy = Gamma @ X, Gamma @ y
-    right = np.column_stack([y, X, D @ GX])
-    mle = X.T @ precision @ right / np.trace(precision)
-    bpe = GX.T @ Gamma @ right / (np.sum(Gamma**2) or 1)
+    y, X, Sigma, Z, A, R = model
     p = X.shape[1]
-    # With few targets the predictive weights alone do not determine beta, though they do eta.
-    least = 0 if np.linalg.matrix_rank(GX) == p else 1e-9
+    precision = linalg.inv(Z @ G @ Z.T + Sigma)
+    excess = Z.T @ A - R
+    D = Sigma @ A + Z @ G @ excess  # V A - Z G R
+    Gamma = D.T @ precision  # A' - R'G Z'V^-1
+    constant = np.sum(A * (Sigma @ A)) + np.sum(excess * (G @ excess)) - 2 * np.sum(Gamma * D.T)
+    Gamma_X = Gamma @ X
+    Gamma_y = Gamma @ y
+    # Each side's weights W are scaled to trace 1. X'W times these columns gives the score, the
+    # Gram matrix and the cost of fitting beta.
+    columns = np.column_stack([y, X, D @ Gamma_X])
+    mle = X.T @ precision @ columns / np.trace(precision)
+    bpe = Gamma_X.T @ Gamma @ columns / (np.sum(Gamma**2) or 1)
+    least = 0 if np.linalg.matrix_rank(Gamma_X) == p else _LEAST_ALPHA
 
-    def at(alphas: Array) -> tuple[Array, Array, Array]:
+    def regress(alphas: Array) -> tuple[Array, Array, Array]:
+        """The risk estimate, the OBP's criterion and beta, for each alpha."""
         shares = np.maximum(alphas, least)[:, None, None]
         sums = shares * mle + (1 - shares) * bpe
         solved = np.linalg.solve(sums[:, :, 1 : p + 1], sums)
-        squares = ((Gy - solved[:, :, 0] @ GX.T) ** 2).sum(axis=1) + constant
-        return squares + 2 * np.trace(solved[:, :, p + 1 :], axis1=1, axis2=2), squares, solved
+        beta = solved[:, :, 0]
+        squares = ((Gamma_y - beta @ Gamma_X.T) ** 2).sum(axis=1) + constant
+        return squares + 2 * np.trace(solved[:, :, p + 1 :], axis1=1, axis2=2), squares, beta
 
-    def to_alpha(position: Array) -> Array:
-        one, zero = mixing(position, 6)
-        return one / (one + zero)
+    def risk(positions: Array) -> Array:
+        return regress(to_alpha(positions.ravel(), _ALPHA_LENGTH))[0].reshape(positions.shape)
 
+    is_obp = alpha == 0
     if alpha is None:
-        grid = np.linspace(1, 0, 201)
-        risk = at(to_alpha(grid))[0]
-        position, value = zoom(
-            lambda points: at(to_alpha(points[0]))[0][None], grid[[risk.argmin()]], 0.005, rounds=5
+        grid = np.linspace(1, 0, _ALPHA_CELLS + 1)
+        values = risk(grid)
+        position, value = zoom(risk, grid[[values.argmin()]], 1 / _ALPHA_CELLS, rounds=5)
+        tied = values[0] <= value[0] + _TIE * np.abs(constant)
+        alpha = 1.0 if tied else to_alpha(position, _ALPHA_LENGTH).item()
+    (sure,), (squares,), (beta,) = regress(np.array([alpha]))
+    eta = A.T @ y - Gamma_y + Gamma_X @ beta
+    return MixedFit(squares if is_obp else sure, alpha, beta, eta, sure)
+
+
+def _search_line(f: Callable[[Array], float]) -> Array:
+    grid = np.linspace(0, 1, _LINE_POINTS)
+    values = np.array([f(point) for point in grid[:, None]])
+    tried = dict(zip(grid, values, strict=True))
+    finite = np.isfinite(values)
+    capped = np.minimum(values, values[finite].max(initial=0))
+    for row in np.flatnonzero(dips(capped) & finite):
+        ends = grid.take([row - 1, row + 1], mode="clip")
+        minimum = optimize.minimize_scalar(
+            lambda point: f(np.array([point])), bounds=ends, options={"xatol": 1e-9}
         )
-        tied = risk[0] <= value[0] + 1e-13 * np.abs(constant)
-        alpha, obp = 1.0 if tied else float(to_alpha(position)[0]), False
-    else:
-        obp = alpha == 0
-    risk, squares, solved = at(np.array([alpha]))
-    beta = solved[0, :, 0]
-    return Solution((squares if obp else risk)[0], alpha, beta, A.T @ y - Gy + GX @ beta, risk[0])
+        tried[minimum.x] = minimum.fun
+    return np.array([min(tried, key=tried.__getitem__)])
 
 
 def search_cube(f: Callable[[Array], float], dimension: int) -> Array:
     """A global minimum of f on the unit cube: a wide scan, then local searches from its best."""
     if dimension == 1:
-        grid = np.linspace(0, 1, 97)
-        values = np.array([f(point) for point in grid[:, None]])
-        tried = dict(zip(grid, values, strict=True))
-        finite = np.minimum(values, values[np.isfinite(values)].max(initial=0))
-        for row in np.flatnonzero(dips(finite) & np.isfinite(values)):
-            ends = grid.take([row - 1, row + 1], mode="clip")
-            found = optimize.minimize_scalar(
-                lambda point: f(np.array([point])), bounds=ends, options={"xatol": 1e-9}
-            )
-            tried[found.x] = found.fun
-        return np.array([min(tried, key=tried.__getitem__)])
-    points = qmc.Sobol(dimension, scramble=False).random_base2(min(5 + dimension, 10))
-    values = np.array([f(point) for point in points])
-
-    def polish(start: Array) -> optimize.OptimizeResult:
-        # Folding the cube with a sine lets the simplex reach a face without collapsing on it.
-        angle = np.arcsin(np.sqrt(start))
-        simplex = angle + 0.1 * np.vstack([np.zeros(dimension), np.eye(dimension)])
-        options = {"xatol": 1e-7, "fatol": np.inf, "initial_simplex": simplex}
-        return optimize.minimize(
-            lambda a: f(np.sin(a) ** 2), angle, method="Nelder-Mead", options=options
+        return _search_line(f)
+    sobol = qmc.Sobol(dimension, scramble=False)
+    points = sobol.random_base2(min(5 + dimension, _MOST_SOBOL_POWER))
+    best_points = points[np.argsort([f(point) for point in points])[:_LOCAL_SEARCHES]]
+    simplex = _SIMPLEX_SIDE * np.eye(dimension + 1, dimension, k=-1)
+    # Folding the cube with a sine lets the simplex reach a face without collapsing on it.
+    minima = [
+        optimize.minimize(
+            lambda angle: f(np.sin(angle) ** 2),
+            start,
+            method="Nelder-Mead",
+            options={"xatol": 1e-7, "fatol": np.inf, "initial_simplex": start + simplex},
         )
-
-    best = min((polish(start) for start in points[values.argsort()[:3]]), key=lambda r: r.fun)
-    return np.sin(best.x) ** 2
+        for start in np.arcsin(np.sqrt(best_points))
+    ]
+    return np.sin(min(minima, key=lambda minimum: minimum.fun).x) ** 2

@@ -5,13 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from cbp_bayes.core.arrays import Array, Index
-from cbp_bayes.core.cbp.alpha import best_alpha, make_pencil
-from cbp_bayes.core.cbp.compression import combine, pool
-from cbp_bayes.core.cbp.criteria import search_tau
-from cbp_bayes.core.cbp.fit import Fits, Problem
-from cbp_bayes.core.cbp.sums import Source
-from cbp_bayes.core.optimise import FULL, Effort, Pick
-from cbp_bayes.core.risk import shrinkage
+from cbp_bayes.core.cbp.alpha import ROUNDING, best_alpha, diagonalise
+from cbp_bayes.core.cbp.compression import combine, compress
+from cbp_bayes.core.cbp.fit import Fits, Problem, fit_one_tau
+from cbp_bayes.core.cbp.sums import SumsSource, Weighted
+from cbp_bayes.core.optimise import FULL, Effort, Scanned
+
+
+def _noiseless(sums: Weighted) -> Weighted:
+    return replace(sums, noise=np.zeros_like(sums.noise))
 
 
 def fit_oracle(problem: Problem, truth: Array, effort: Effort = FULL) -> Fits:
@@ -20,23 +22,27 @@ def fit_oracle(problem: Problem, truth: Array, effort: Effort = FULL) -> Fits:
     With r the residuals and e = y - truth, the loss is sum (B r)^2 - 2 sum B e r + sum e^2. That
     is the risk estimate with the realised errors in place of their expectation.
     """
-    design, pooled = problem.pooled.design, problem.pooled
+    design = problem.design
     error = problem.y - truth.reshape(len(truth), -1)[design.order]
-    residual, count = problem.y - design.basis @ problem.rough, error.shape[1]
-    errors = pool(design, lambda rows: error[rows], count)
-    both = pool(design, lambda rows: error[rows] + residual[rows], count)
-    product = (both.square - errors.square - pooled.square) / 2
+    residual = problem.y - design.basis @ problem.rough
+    errors = compress(design, lambda rows: error[rows], error.shape[1])
+    both = compress(design, lambda rows: error[rows] + residual[rows], error.shape[1])
+    error_by_residual = (both.square - errors.square - problem.pooled.square) / 2
 
-    def loss(source: Source, tau2: Array, columns: Index, effort: Effort) -> tuple[Array, Pick]:
-        mle, bpe = (side(tau2, columns) for side in (source.mle, source.bpe))
-        silent = (replace(side, noise=np.zeros_like(side.noise)) for side in (mle, bpe))
-        pencil = make_pencil(next(silent), next(silent), np.zeros(len(tau2)))
-        B = shrinkage(design.nodes, tau2[:, None])
-        loads = pencil.axes.mT @ combine(B, errors.cross[:, :, columns])
-        base = pencil.base + 2 * ((loads * pencil.start).sum(axis=1) - B @ product[:, columns])
-        rounding = 3e-14 * (B @ design.noise_count)
-        actual = replace(pencil, slope=2 * loads * pencil.gap, base=base, rounding=rounding)
-        return best_alpha(actual, effort)
+    def loss(source: SumsSource, tau2: Array, columns: Index, effort: Effort) -> Scanned:
+        mle = _noiseless(source.mle(tau2, columns))
+        bpe = _noiseless(source.bpe(tau2, columns))
+        squares = diagonalise(mle, bpe, np.zeros(len(tau2)))
+        B = errors.shrinkage(tau2)
+        scores = squares.axes.mT @ combine(B, errors.cross[:, :, columns])
+        covariance = (scores * squares.beta_bpe).sum(axis=1) - B @ error_by_residual[:, columns]
+        terms = replace(
+            squares,
+            slope=2 * scores * squares.gap,
+            base=squares.base + 2 * covariance,
+            rounding=ROUNDING * errors.shrunk_noise(tau2),
+        )
+        return best_alpha(terms, effort)
 
-    found = search_tau(pooled, loss, problem.ceiling("cbp"), effort)[1]
-    return Fits(found[1], found[0], found[0], design.to_beta @ (problem.rough + found[2:]))
+    fits = fit_one_tau(problem.pooled, loss, problem.ceiling("cbp"), effort)
+    return fits.restored(problem.rough, design.to_beta)

@@ -21,7 +21,7 @@ class Weighted:
     total: Array  # trace of W, (T,)
 
 
-class Source(Protocol):
+class SumsSource(Protocol):
     """A model and its data, able to give their sums at any values of tau squared."""
 
     @property

@@ -6,137 +6,139 @@ With z an area's log smallness, centred on the sampled areas,
 
 beta has a flat prior, slope ~ N(0, (tau / 2)^2), and power ~ N(0.5, 0.6^2). Given tau and the
 power this is a weighted regression, so the coefficients and theta are integrated out exactly, and
-a grid laid about the mode does the other two.
+a grid laid about the mode does the other two. The pair of log tau^2 and the power is the `spread`.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from cbp_bayes.core.arrays import Array, blocks
+from cbp_bayes.core.arrays import Array, blocks, root_diagonal, row_products
 
-#: At a power of 1 the effects vary as the sampling errors do, and at 0 alike in all areas.
-POWER_MEAN, POWER_SD = 0.5, 0.6
+#: The prior of the power. At 1 the effects vary as the sampling errors do, and at 0 all alike.
+POWER_MEAN = 0.5
+POWER_SD = 0.6
 #: The prior sd of the slope, in units of tau.
 SLOPE_SD = 0.5
 #: Tau has the prior density tau^RISE / (1 + tau^2 / scatter)^(FALL / 2). Near 0 that is Li and
 #: Lahiri's adjustment, without which intervals cover too little. The fall makes it proper.
-RISE, FALL = 2.0, 4.0
+RISE = 2.0
+FALL = 4.0
 
-# Nodes in standard deviations. The sinh takes the grid far into the skewed tails of log tau^2.
+#: The grid's nodes lie `_SCALES` times the sinh of these steps from the mode, in standard
+#: deviations. The sinh takes the grid far into the skewed tails of log tau^2.
 _STEPS = np.linspace(-1.7, 1.7, 19), np.linspace(-1.3, 1.3, 9)
-_STRETCH = 2.5, 2.2
-_CELLS = np.array([axis.ravel() for axis in np.meshgrid(*_STEPS)])
-_WIDTHS = np.array([axis[1] - axis[0] for axis in _STEPS])[:, None]
-_SCALES = np.array(_STRETCH)[:, None]
+_SCALES = np.array([[2.5], [2.2]])
+_CELLS = np.reshape(np.meshgrid(*_STEPS), (2, -1))
+_WIDTHS = np.array([[steps[1] - steps[0]] for steps in _STEPS])
+#: Nodes with less than this share of the largest weight are dropped.
+_LEAST_WEIGHT = 1e-6
+#: This ridge matters only at far nodes, where one exact area can swamp the rest.
+_RIDGE = 1e-13
+
+#: Fisher scoring takes at most this many steps, each at most this long in log tau^2 and the power.
+_MOST_STEPS = 60
+_LONGEST_STEP = 1.5, 0.5
+#: Outliers make the curvature exceed its expectation, so steps are cut again after each such run.
+_STEPS_BETWEEN_CUTS = 6
+#: Scoring stops at a step of this squared length in standard deviations, as the grid does the rest.
+_MODE_TOLERANCE = 0.02
 
 
 @dataclass(frozen=True)
-class Sample:
-    """The sampled areas. `y` is a residual from a rough fit, so that its squares do not cancel."""
-
-    y: Array
-    basis: Array  # of X, well scaled
-    trend: Array  # size as a predictor
-    z: Array
-    variance: Array  # of y about its regression, but for the effect
-
-    @property
-    def scatter(self) -> float:
-        """The scale of tau's prior: the variance about least squares, and a typical area's own."""
-        residual = self.y - self.basis @ np.linalg.lstsq(self.basis, self.y)[0]
-        spare = len(self.y) - self.basis.shape[1]
-        return float(residual @ residual / spare + np.median(self.variance))
-
-
-@dataclass(frozen=True)
-class Posterior:
+class SizePosterior:
     """Nodes with their probabilities. Coefficients are the basis's, and then the slope."""
 
-    mode: Array  # of log tau^2 and the power
-    axes: Array  # a square root of their covariance
-    cells: Array  # (2, N)
+    mode: Array  # of the spread
+    axes: Array  # a square root of its covariance
+    cells: Array  # (2, N), the nodes before the sinh
     weight: Array  # (N,)
-    mean: Array  # (N, p + 1)
+    mean: Array  # (N, p + 1), of the coefficients
     root: Array  # (N, p + 1, p + 1), whose product with its transpose is their covariance
 
-    def at(self, cells: Array) -> Array:
-        """Rows of log tau^2 and the power."""
-        return _place(self.mode, self.axes, cells)
+    @property
+    def spread(self) -> Array:
+        """Rows of log tau^2 and the power, at the nodes."""
+        return _spread(self.mode, self.axes, self.cells)
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Rows of log tau^2 and the power, anywhere in a node's cell, and of the coefficients."""
         node = rng.choice(len(self.weight), count, p=self.weight)
         cells = self.cells[:, node] + _WIDTHS * (rng.random((2, count)) - 0.5)
-        coefficients = rng.standard_normal((count, self.mean.shape[1]))
+        errors = rng.standard_normal((count, self.mean.shape[1]))
         for part in blocks(count, self.root[0].size):
-            coefficients[part] = np.einsum("nij,nj->ni", self.root[node[part]], coefficients[part])
-        return self.at(cells), (self.mean[node] + coefficients).T
+            errors[part] = np.einsum("nij,nj->ni", self.root[node[part]], errors[part])
+        return _spread(self.mode, self.axes, cells), (self.mean[node] + errors).T
 
 
-def _place(mode: Array, axes: Array, cells: Array) -> Array:
+def _spread(mode: Array, axes: Array, cells: Array) -> Array:
     return mode[:, None] + axes @ (_SCALES * np.sinh(cells))
 
 
 def log_prior(log_tau2: Array, power: Array, scatter: float) -> Array:
     """The prior's log density for log tau^2 and the power, up to a constant."""
-    tau = (RISE + 1) * log_tau2 - FALL * np.log1p(np.exp(log_tau2) / scatter)
-    return (tau - ((power - POWER_MEAN) / POWER_SD) ** 2) / 2
+    tau_term = (RISE + 1) * log_tau2 - FALL * np.log1p(np.exp(log_tau2) / scatter)
+    return (tau_term - ((power - POWER_MEAN) / POWER_SD) ** 2) / 2
 
 
-def _rows(sample: Sample) -> tuple[Array, Array, Array]:
-    """Columns of covariates and y, z and the variance, with the slope's prior as a last area."""
-    columns = np.zeros((len(sample.y) + 1, sample.basis.shape[1] + 2))
-    columns[:-1, :-2], columns[:-1, -2], columns[:-1, -1] = sample.basis, sample.trend, sample.y
-    columns[-1, -2] = 1 / SLOPE_SD
-    return columns, np.append(sample.z, 0), np.append(sample.variance, 0)
-
-
-def _mode(columns: Array, z: Array, variance: Array, scatter: float) -> tuple[Array, Array]:
-    """The mode by Fisher scoring, roughly, and a square root of the covariance there."""
-    X, y, loads = columns[:, :-1], columns[:, -1], np.stack([np.ones(len(z)), z])
-    point, prior = np.array([np.log(scatter / 4), POWER_MEAN]), np.diag([RISE / 2, POWER_SD**-2])
-    for turn in range(60):
-        effect = np.exp(point @ loads)
+def _mode(X: Array, y: Array, z: Array, variance: Array, scatter: float) -> tuple[Array, Array]:
+    """The spread's mode by Fisher scoring, roughly, and a square root of the covariance there."""
+    Z = np.stack([np.ones(len(z)), z])
+    spread = np.array([np.log(scatter / 4), POWER_MEAN])
+    prior_information = np.diag([RISE / 2, POWER_SD**-2])
+    for iteration in range(_MOST_STEPS):
+        effect = np.exp(spread @ Z)
         w = 1 / (effect + variance)
         hat = np.linalg.solve((X.T * w) @ X, X.T * w)
-        left, share = 1 - np.einsum("kp,pk->k", X, hat), effect * w
-        score = loads @ (share * (w * (y - X @ (hat @ y)) ** 2 - left)) / 2
-        score[0] += (RISE + 1 - FALL / (1 + scatter * np.exp(-point[0]))) / 2
-        score[1] -= (point[1] - POWER_MEAN) / POWER_SD**2
-        covariance = np.linalg.inv((loads * (share * left) ** 2) @ loads.T / 2 + prior)
+        one_minus_leverage = 1 - np.einsum("kp,pk->k", X, hat)
+        effect_share = effect * w
+        score = Z @ (effect_share * (w * (y - X @ (hat @ y)) ** 2 - one_minus_leverage)) / 2
+        score[0] += (RISE + 1 - FALL / (1 + scatter * np.exp(-spread[0]))) / 2
+        score[1] -= (spread[1] - POWER_MEAN) / POWER_SD**2
+        information = (Z * (effect_share * one_minus_leverage) ** 2) @ Z.T / 2
+        covariance = np.linalg.inv(information + prior_information)
         step = covariance @ score
-        # Outliers make the curvature exceed its expectation, so later steps are shortened.
-        point += step / max(1, abs(step[0]) / 1.5, abs(step[1]) / 0.5) / (1 + turn // 6)
-        if step @ score < 0.02:
+        spread += step / max(1, *abs(step) / _LONGEST_STEP) / (1 + iteration // _STEPS_BETWEEN_CUTS)
+        if step @ score < _MODE_TOLERANCE:
             break
-    return point, np.linalg.cholesky(covariance)
+    return spread, np.linalg.cholesky(covariance)
 
 
-def posterior(sample: Sample) -> Posterior:
-    """Weigh each node of the grid by its prior and its marginal likelihood."""
-    (columns, z, variance), scatter = _rows(sample), sample.scatter
-    mode, axes = _mode(columns, z, variance, scatter)
-    log_tau2, power = _place(mode, axes, _CELLS)
-    size = columns.shape[1]
-    sums, log_weight = np.zeros((len(power), size, size)), log_prior(log_tau2, power, scatter)
-    for rows in blocks(len(z), max(len(power), size * size), least=16):
+def posterior(y: Array, basis: Array, trend: Array, z: Array, variance: Array) -> SizePosterior:
+    """Weigh each node of the grid by its prior and its marginal likelihood.
+
+    All arguments are for the sampled areas. `y` is a residual from a rough fit, so that its squares
+    do not cancel. `basis` is a well-scaled one of X, `trend` is size as a predictor, and `variance`
+    is that of y about its regression, but for the effect.
+    """
+    count, p = basis.shape
+    # The scale of tau's prior is the variance about least squares, plus a typical area's own.
+    residual = y - basis @ np.linalg.lstsq(basis, y)[0]
+    scatter = residual @ residual / (count - p) + np.median(variance)
+    # The slope's prior enters as one more area, with y = 0, z = 0 and no sampling error.
+    columns = np.zeros((count + 1, p + 2))
+    columns[:-1] = np.column_stack([basis, trend, y])
+    columns[-1, p] = 1 / SLOPE_SD
+    z = np.append(z, 0)
+    variance = np.append(variance, 0)
+
+    mode, axes = _mode(columns[:, :-1], columns[:, -1], z, variance, scatter)
+    log_tau2, power = _spread(mode, axes, _CELLS)
+    log_weight = log_prior(log_tau2, power, scatter)
+    sums = np.zeros((len(power), p + 2, p + 2))
+    for rows in blocks(len(z), max(len(power), sums[0].size), least=16):
         total = np.exp(log_tau2[:, None] + power[:, None] * z[rows]) + variance[rows]
-        part = columns[rows]
-        products = (part[:, :, None] * part[:, None]).reshape(len(part), -1)
-        sums += ((1 / total) @ products).reshape(sums.shape)
+        sums += ((1 / total) @ row_products(columns[rows])).reshape(sums.shape)
         log_weight -= np.log(total).sum(axis=1) / 2
-    gram, cross = sums[:, :-1, :-1], sums[:, :-1, -1:]
-    scale = np.sqrt(np.diagonal(gram, axis1=1, axis2=2))[..., None]
-    # The ridge matters only at far nodes, where one exact area can swamp the rest.
-    factor = np.linalg.cholesky(gram / scale / scale.mT + 1e-13 * np.eye(size - 1)) * scale
+    gram = sums[:, :-1, :-1]
+    scale = root_diagonal(gram)
+    factor = np.linalg.cholesky(gram / scale / scale.mT + _RIDGE * np.eye(p + 1)) * scale
     root = np.linalg.inv(factor).mT
-    scores = root.mT @ cross
+    scores = root.mT @ sums[:, :-1, -1:]
     log_weight -= (sums[:, -1, -1] - (scores**2).sum(axis=(1, 2))) / 2
     log_weight -= np.log(np.diagonal(factor, axis1=1, axis2=2)).sum(axis=1)
     weight = np.exp(log_weight - log_weight.max()) * np.cosh(_CELLS).prod(axis=0)
-    kept = weight > 1e-6 * weight.max()
+    kept = weight > _LEAST_WEIGHT * weight.max()
+    weight = weight[kept] / weight[kept].sum()
     mean = (root @ scores)[kept, :, 0]
-    return Posterior(
-        mode, axes, _CELLS[:, kept], weight[kept] / weight[kept].sum(), mean, root[kept]
-    )
+    return SizePosterior(mode, axes, _CELLS[:, kept], weight, mean, root[kept])

@@ -7,7 +7,7 @@ those, the true values are normal, with
     mean = published - C (S + C)^-1 (published - regression),    covariance = S (S + C)^-1 C.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -16,9 +16,14 @@ from scipy.linalg import orth
 from cbp_bayes.core.arrays import Array, Index
 from cbp_bayes.core.cbp.compression import make_design
 from cbp_bayes.core.cbp.fit import Problem
-from cbp_bayes.core.optimise import Effort
+from cbp_bayes.core.optimise import ROUGH
 
-_EFFORT = Effort(step=0.25, cells=64, tolerance=0.01)
+#: Exact columns that are collinear to this precision count as one.
+_COLLINEAR = 1e-11
+#: An error of 0 enters a covariate's fit as this share of its variance, which keeps weights finite.
+_LEAST_ERROR = 1e-8
+#: The covariates count as at least this unreliable, so that their correlation is never singular.
+_LEAST_UNRELIABILITY = 1e-6
 
 
 @dataclass(frozen=True)
@@ -32,31 +37,32 @@ class Calibration:
     spread: Array  # (m, m), S
 
     @cached_property
-    def _pull(self) -> Array:
-        """(S + C)^-1 C, as (K, m, m)."""
+    def _shrinkage(self) -> Array:
+        """The weight on the regression, (S + C)^-1 C, as (K, m, m)."""
         C = self.errors[:, :, None] * np.eye(len(self.noisy))
         return np.linalg.solve(self.spread + C, C)
 
-    @cached_property
-    def X(self) -> Array:
-        """The expected true covariates. Exact columns are as published."""
-        X = self.published.copy()
-        X[:, self.noisy] -= np.einsum("ki,kij->kj", X[:, self.noisy] - self.regression, self._pull)
+    def expected(self, published: Array) -> Array:
+        """The expected true covariates, given any published ones. Exact columns stay."""
+        X = published.copy()
+        residual = X[:, self.noisy] - self.regression
+        X[:, self.noisy] -= np.einsum("ki,kij->kj", residual, self._shrinkage)
         return X
 
     @cached_property
+    def X(self) -> Array:
+        """The expected true covariates, given those to which the model was fitted."""
+        return self.expected(self.published)
+
+    @cached_property
     def covariance(self) -> Array:
-        """Of each area's true noisy covariates, as (K, m, m)."""
-        return self.spread @ self._pull
+        """The covariance of each area's true noisy covariates, as (K, m, m)."""
+        return self.spread @ self._shrinkage
 
     def added(self, beta: Array) -> Array:
         """The variance that the covariates add to each area's effect. `beta` is (p,) or (p, R)."""
         b = beta[self.noisy]
         return np.maximum(np.tensordot(self.covariance, b[:, None] * b, 2), 0)
-
-    def given(self, published: Array) -> "Calibration":
-        """With the same model, for other published values."""
-        return replace(self, published=published)
 
     def simulate(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Draws of the true covariates as (count, K, p), and the same with new errors.
@@ -65,22 +71,24 @@ class Calibration:
         u ~ N(0, C). That has the right covariance, even where it is singular.
         """
         a, u, new = rng.standard_normal((3, count, *self.errors.shape))
-        a, sd = a @ np.linalg.cholesky(self.spread).T, np.sqrt(self.errors)
+        a = a @ np.linalg.cholesky(self.spread).T
+        sd = np.sqrt(self.errors)
         true = np.repeat(self.X[None], count, axis=0)
-        true[..., self.noisy] += np.einsum("rki,kij->rkj", a + sd * u, self._pull) - sd * u
+        true[..., self.noisy] += np.einsum("rki,kij->rkj", a + sd * u, self._shrinkage) - sd * u
         published = true.copy()
         published[..., self.noisy] += sd * new
         return true, published
 
 
-def _correlation(scores: Array, weights: Array) -> Array:
-    """Of the true covariates, from residuals in units of their true spread."""
-    found = (scores * weights).T @ (scores * weights) / (weights.T @ weights)
-    np.fill_diagonal(found, 1)
-    values, axes = np.linalg.eigh(found)
+def _correlation(scores: Array, reliability: Array) -> Array:
+    """The true covariates' correlations, from residuals in units of their true spread."""
+    moments = (scores * reliability).T @ (scores * reliability) / (reliability.T @ reliability)
+    np.fill_diagonal(moments, 1)
+    values, axes = np.linalg.eigh(moments)
     # A correlation is not known to lie closer to 1 than its sampling error.
-    found = (axes * np.maximum(values, max(1 - weights.mean(), 1e-6) / len(scores) ** 0.5)) @ axes.T
-    return found / np.sqrt(np.outer(found.diagonal(), found.diagonal()))
+    least = max(1 - reliability.mean(), _LEAST_UNRELIABILITY) / len(scores) ** 0.5
+    moments = (axes * np.maximum(values, least)) @ axes.T
+    return moments / np.sqrt(np.outer(moments.diagonal(), moments.diagonal()))
 
 
 def calibrate(X: Array, se: Array) -> Calibration:
@@ -89,15 +97,18 @@ def calibrate(X: Array, se: Array) -> Calibration:
     Each noisy column gets a Fay-Herriot fit by the adjusted likelihood, whose variance is never 0.
     """
     is_noisy = se.any(axis=0)
-    published, errors = X[:, is_noisy], se[:, is_noisy] ** 2
+    published = X[:, is_noisy]
+    errors = se[:, is_noisy] ** 2
     exact = np.column_stack([np.ones(len(X)), X[:, ~is_noisy]])
-    basis = orth(exact / np.linalg.norm(exact, axis=0), rcond=1e-11)
-    regression, variance = np.empty_like(published), np.empty(published.shape[1])
+    basis = orth(exact / np.linalg.norm(exact, axis=0), rcond=_COLLINEAR)
+    regression = np.empty_like(published)
+    variance = np.empty(published.shape[1])
     for j, (x, error) in enumerate(zip(published.T, errors.T, strict=True)):
-        least = 1e-8 * (x.var() or error.max())
+        least = _LEAST_ERROR * (x.var() or error.max())
         design = make_design(basis, np.maximum(error, least))
-        fits = Problem.of(design, x).fit("eblup-adjusted", _EFFORT)
-        regression[:, j], variance[j] = basis @ fits.beta[:, 0], fits.tau2[0]
+        fits = Problem.of(design, x).fit("eblup-adjusted", ROUGH)
+        regression[:, j] = basis @ fits.beta[:, 0]
+        variance[j] = fits.tau2[0]
     sd = np.sqrt(variance)
     correlation = _correlation((published - regression) / sd, variance / (variance + errors))
     spread = correlation * np.outer(sd, sd)

@@ -6,28 +6,37 @@ With weights w = 1 / (variance + tau^2 + beta' C beta), it iterates
     tau^2 = max(0, sum ((y - x' beta)^2 - variance - beta' C beta) / (K - p)).
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from cbp_bayes.core.arrays import Array, blocks, inverse_root, triangular_factor
 
+#: The iteration stops here if the weights have not settled.
+_MOST_ITERATIONS = 200
+#: This share of the Gram matrix's trace keeps it invertible if a factor's level loses its one area.
+_RIDGE = 1e-13
 #: With more areas than this, the jackknife leaves them out in this many groups.
 _GROUPS = 200
+#: The jackknife's fits stop when no weight changes by more than this share.
+_JACKKNIFE_TOLERANCE = 1e-8
 
 
-@dataclass(frozen=True)
-class Moments:
+class MomentFits(NamedTuple):
     """The fits of R data sets."""
 
     beta: Array  # (p, R)
     tau2: Array  # (R,)
-    drowned: Array  # (R,): whether errors explain all the spread of some covariate
+    unidentified: Array  # (R,): whether errors explain all the spread of some covariate
+
+    def effect(self, errors: Array) -> Array:
+        """The variance of theta about the regression on published covariates, as (areas, R)."""
+        return self.tau2 + errors @ self.beta**2
 
     def predict(self, y: Array, X: Array, errors: Array, variance: Array) -> tuple[Array, ...]:
         """Mean, variance and shrinkage as (areas, R). An unsampled area has infinite variance."""
-        effect = self.tau2 + errors @ self.beta**2
-        B = 1 / (1 + effect / variance)
+        effect = self.effect(errors)
+        B = 1 / (1 + effect / variance[:, None])
         return B * (X @ self.beta) + (1 - B) * np.nan_to_num(y)[:, None], B * effect, B
 
 
@@ -38,54 +47,61 @@ def ybarra_lohr(
     variance: Array,
     used: Array | None = None,
     tolerance: float = 1e-10,
-) -> Moments:
+) -> MomentFits:
     """Fit each row of y, which is (R, K). X is (K, p) or (R, K, p), and `errors` is (K, p).
 
-    `used`, like y, is 0 for areas to leave out.
+    `used`, like y, is 0 for areas to leave out. `tolerance` is on the weights' relative change.
     """
     used = np.ones_like(y) if used is None else used
-    count, p = used.sum(axis=1), X.shape[-1]
+    count = used.sum(axis=1)
+    p = X.shape[-1]
     # In an orthonormal basis, the result does not depend on the covariates' units or origins.
     to_beta = np.linalg.inv(triangular_factor(X.reshape(-1, *errors.shape)[0]))
-    Q, weights = X @ to_beta, used
-    for _ in range(200):
+    Q = X @ to_beta
+    weights = used
+    for _ in range(_MOST_ITERATIONS):
         weighted = Q.mT * weights[:, None]
         gram = weighted @ Q
-        # A level of a factor may have lost its only area.
-        gram += 1e-13 * np.einsum("rii->r", gram)[:, None, None] * np.eye(p)
+        gram += _RIDGE * np.einsum("rii->r", gram)[:, None, None] * np.eye(p)
         white = inverse_root(gram)
         noise = (to_beta.T * (weights @ errors)[:, None]) @ to_beta
-        share, axes = np.linalg.eigh(white @ noise @ white.mT)
+        error_share, axes = np.linalg.eigh(white @ noise @ white.mT)
+        axes = white.mT @ axes
+        reliability = 1 - error_share
         # As in their paper, a direction whose spread is nearly all error gets no coefficient.
-        clear, axes = 1 - share > 1 / count[:, None], white.mT @ axes
-        scores = (axes.mT @ weighted @ y[..., None])[..., 0] * clear / np.where(clear, 1 - share, 1)
-        coefficients = axes @ scores[..., None]
-        beta, residual = (to_beta @ coefficients)[..., 0], y - (Q @ coefficients)[..., 0]
+        identified = reliability > 1 / count[:, None]
+        scores = (axes.mT @ weighted @ y[..., None])[..., 0]
+        coefficients = axes @ (scores / np.where(identified, reliability, np.inf))[..., None]
+        beta = (to_beta @ coefficients)[..., 0]
+        residual = y - (Q @ coefficients)[..., 0]
         known = variance + beta**2 @ errors.T
         tau2 = np.maximum(0, np.vecdot(used, residual**2 - known) / np.maximum(count - p, 1))
-        before, weights = weights, used / (known + tau2[:, None])
-        if (np.abs(weights - before) <= tolerance * weights).all():
+        previous = weights
+        weights = used / (known + tau2[:, None])
+        if (np.abs(weights - previous) <= tolerance * weights).all():
             break
-    return Moments(beta.T, tau2, ~clear.all(axis=1))
+    return MomentFits(beta.T, tau2, ~identified.all(axis=1))
 
 
-def jackknife_mse(y: Array, X: Array, errors: Array, variance: Array, whole: Moments) -> Array:
+def jackknife_mse(y: Array, X: Array, errors: Array, variance: Array, fits: MomentFits) -> Array:
     """Jiang, Lahiri and Wan's jackknife, for every area. Unsampled ones have infinite variance.
 
     Where its correction for bias would leave nothing, that correction is left out.
     """
-    seen = np.isfinite(variance)
-    count = int(seen.sum())
-    groups, group = min(count, _GROUPS), np.empty(count, dtype=int)
-    group[np.lexsort((y[seen], variance[seen]))] = np.arange(count) % groups
-    mean, leading, _ = whole.predict(y, X, errors, variance[:, None])
-    moved, bias = np.zeros((2, len(y)))
+    sampled = np.isfinite(variance)
+    count = int(sampled.sum())
+    groups = min(count, _GROUPS)
+    group = np.lexsort((y[sampled], variance[sampled])).argsort() % groups
+    mean, leading, _ = fits.predict(y, X, errors, variance)
+    squares, bias = np.zeros((2, len(y)))
     for part in blocks(groups, count * X.shape[1]):
         used = (group != np.arange(groups)[part, None]).astype(float)
-        same = np.broadcast_to(y[seen], used.shape)
-        without = ybarra_lohr(same, X[seen], errors[seen], variance[seen], used, 1e-8)
-        other_mean, other_leading, _ = without.predict(y, X, errors, variance[:, None])
-        moved += ((other_mean - mean) ** 2).sum(axis=1) * (1 - 1 / groups)
-        bias += (other_leading - leading).sum(axis=1) * (1 - 1 / groups)
-    plain = leading[:, 0] + moved
-    return np.where(plain > bias, plain - bias, plain)
+        copies = np.broadcast_to(y[sampled], used.shape)
+        refits = ybarra_lohr(
+            copies, X[sampled], errors[sampled], variance[sampled], used, _JACKKNIFE_TOLERANCE
+        )
+        refit_mean, refit_leading, _ = refits.predict(y, X, errors, variance)
+        squares += ((refit_mean - mean) ** 2).sum(axis=1) * (1 - 1 / groups)
+        bias += (refit_leading - leading).sum(axis=1) * (1 - 1 / groups)
+    uncorrected = leading[:, 0] + squares
+    return np.where(uncorrected > bias, uncorrected - bias, uncorrected)

@@ -1,6 +1,8 @@
 """Draws of theta given y, when the areas' effects are independent."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -8,44 +10,74 @@ from cbp_bayes.core.arrays import Array
 from cbp_bayes.data.areas import AreaData
 from cbp_bayes.models.variances import Variances
 from cbp_bayes.randomness import Streams
+from cbp_bayes.results.draws import Replicates
 
 
-def conditional_draws(
-    areas: AreaData,
-    variances: Variances,
-    draws: int,
-    mean: Callable[[slice], Array],
-    effect: Callable[[slice], Array],
-    random: Streams,
-    slope: float = 0.0,
-) -> Callable[[slice], dict[str, Array]]:
-    """For a block of areas, draws from N(y + B (mean - y), B effect), B being the shrinkage.
-
-    `mean` and `effect` give the regression and the effects' variance as (areas, draws).
+@dataclass(frozen=True)
+class ThetaGivenY:
+    """Draws of the parameters, and under each N(y + B (mean - y), B effect), B being the shrinkage.
 
     Where variances rise with the level by `slope`, so does the variance of theta given y, while
     its mean stays linear (Morris 1983). That is applied only where it widens, so that a sample
     which missed the large values gains nothing, and the slope is held to 1 for each sd of effect.
     """
-    draw_variances = variances.sampler(random.scales, draws) if variances.sampler else None
-    y = np.where(areas.sampled, areas.y, 0)[:, None]
 
-    def draw(rows: slice) -> dict[str, Array]:
-        variance = draw_variances(rows) if draw_variances else variances.value[rows, None]
-        theta, spread = mean(rows), effect(rows)
-        B = variance + spread
-        np.divide(variance, B, out=B)
-        B[~areas.sampled[rows]] = 1
-        theta -= y[rows]
-        if slope:
-            rise = np.maximum((B - 1) * theta * np.sign(slope), 0)
-            spread = spread + rise * np.minimum(abs(slope) * spread, np.sqrt(spread))
-        theta *= B
-        theta += y[rows]
-        B *= spread
-        noise = random.normals.standard_normal(theta.shape)
-        noise *= np.sqrt(B, out=B)
-        theta += noise
-        return {"theta": theta, "sigma2": variance} if draw_variances else {"theta": theta}
+    areas: AreaData
+    variances: Variances
+    mean: Callable[[Any], Array]  # the regression for some rows, as (areas, draws)
+    effect: Callable[[slice], Array]  # the effects' variance, likewise
+    parameters: dict[str, Array]  # draws along the first axis
+    slope: float = 0.0
 
-    return draw
+    def __len__(self) -> int:
+        return len(self.parameters["beta"])
+
+    def draw(self, random: Streams) -> Replicates:
+        """One draw of theta for each draw of the parameters, made a block of areas at a time."""
+        sampler = self.variances.sampler
+        draw_variances = sampler(random.scales, len(self)) if sampler else None
+        y = np.where(self.areas.sampled, self.areas.y, 0)[:, None]
+
+        # The arithmetic is in place, as these are the largest arrays of a bootstrap.
+        def draw_block(rows: slice) -> dict[str, Array]:
+            variance = draw_variances(rows) if draw_variances else self.variances.value[rows, None]
+            effect = self.effect(rows)
+            B = variance + effect
+            np.divide(variance, B, out=B)
+            B[~self.areas.sampled[rows]] = 1
+            theta = self.mean(rows)
+            theta -= y[rows]
+            if self.slope:
+                rise = np.maximum((B - 1) * theta * np.sign(self.slope), 0)
+                effect = effect + rise * np.minimum(abs(self.slope) * effect, np.sqrt(effect))
+            theta *= B
+            theta += y[rows]
+            B *= effect
+            noise = random.normals.standard_normal(theta.shape)
+            noise *= np.sqrt(B, out=B)
+            theta += noise
+            return {"theta": theta, "sigma2": variance} if draw_variances else {"theta": theta}
+
+        return Replicates(len(self), draw_block, self.parameters)
+
+
+def naive(given_fits: Callable[[Any], ThetaGivenY], fits: Any, draws: int) -> ThetaGivenY:
+    """Take one fit's parameters as known in every draw, and the sampling variances too."""
+    theta = given_fits(fits._make(np.repeat(values, draws, axis=-1) for values in fits))
+    return replace(theta, variances=replace(theta.variances, sampler=None))
+
+
+def shuffled(batches: list[ThetaGivenY], rng: np.random.Generator) -> ThetaGivenY:
+    """All batches' draws in a random order, so that any run of draws stands for them all."""
+    order = rng.permutation(sum(map(len, batches)))
+    return replace(
+        batches[0],
+        mean=lambda rows: np.hstack([batch.mean(rows) for batch in batches]).take(order, axis=1),
+        effect=lambda rows: np.hstack([batch.effect(rows) for batch in batches]).take(
+            order, axis=1
+        ),
+        parameters={
+            name: np.concatenate([batch.parameters[name] for batch in batches])[order]
+            for name in batches[0].parameters
+        },
+    )

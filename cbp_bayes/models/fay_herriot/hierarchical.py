@@ -6,15 +6,15 @@ from typing import Self
 
 import numpy as np
 
-from cbp_bayes.core.arrays import Array
 from cbp_bayes.data.areas import AreaData
 from cbp_bayes.models import description
 from cbp_bayes.models.description import Description
 from cbp_bayes.models.estimates import sampled_rows
+from cbp_bayes.models.fay_herriot.draws import ThetaGivenY
 from cbp_bayes.models.fay_herriot.noisy_covariates import Noisy
 from cbp_bayes.models.fay_herriot.size_model import SizeModel, size_is_predictor
 from cbp_bayes.models.protocol import Prediction, Regression, Settings, spec_of
-from cbp_bayes.models.variances.choice import resolve
+from cbp_bayes.models.variances import Variances, resolve
 from cbp_bayes.randomness import Streams
 from cbp_bayes.record import Record
 from cbp_bayes.results.draws import Replicates
@@ -29,8 +29,13 @@ class Hierarchical:
     record: Record
     method: str = "hierarchical"
 
-    areas = property(lambda self: self.model.areas)
-    variances = property(lambda self: self.model.variances)
+    @property
+    def areas(self) -> AreaData:
+        return self.model.areas
+
+    @property
+    def variances(self) -> Variances:
+        return self.model.variances
 
     @classmethod
     def fit(cls, areas: AreaData, settings: Settings) -> Self:
@@ -45,14 +50,18 @@ class Hierarchical:
 
     @cached_property
     def prediction(self) -> Prediction:
-        model, areas, found = self.model, self.areas, self.model.posterior
-        (mean, variance, shrinkage), notes = model.moments(), {}
+        areas = self.areas
+        model = self.model
+        mean, variance, shrinkage = model.moments()
+        notes = {}
         if areas.scale.name == "log":
-            wild = too_skewed(np.sqrt(variance), tail_df(areas, self.variances.df))
-            variance = np.where(wild, 0, variance)
-            notes = dict.fromkeys(np.flatnonzero(wild).tolist(), MEDIAN_NOTE)
-        *coefficients, slope = found.weight @ found.mean
-        log_tau2, power = found.at(found.cells)
+            # With no variance, the estimate goes back to the user's scale as a median.
+            skewed = too_skewed(np.sqrt(variance), tail_df(areas, self.variances.df))
+            variance = np.where(skewed, 0, variance)
+            notes = dict.fromkeys(np.flatnonzero(skewed).tolist(), MEDIAN_NOTE)
+        weight = model.posterior.weight
+        *coefficients, slope = weight @ model.posterior.mean
+        log_tau2, power = model.posterior.spread
         total = sampled_rows(areas, self.variances.value + model.typical)
         regression = Regression(
             beta=model.rough + model.to_beta @ coefficients,
@@ -61,23 +70,22 @@ class Hierarchical:
             basis=sampled_rows(areas, areas.X) @ model.to_beta,
             offset=slope * model.trend,
         )
-        scalars = {"tau": found.weight @ np.exp(log_tau2 / 2), "size_power": found.weight @ power}
-        scalars["size_slope"] = slope
+        tau = weight @ np.exp(log_tau2 / 2)
         return Prediction(
             mean,
             shrinkage,
             lambda: variance,
             regression=regression,
-            scalars=scalars,
+            scalars={"tau": tau, "size_power": weight @ power, "size_slope": slope},
             record=self.record,
             notes=notes,
         )
 
-    def refit(self, interval: str, draws: int, random: Streams) -> tuple[Array, Array, Array]:
-        return self.model.parameters(draws, random.simulation)
+    def refit(self, interval: str, draws: int, random: Streams) -> ThetaGivenY:
+        return self.model.theta(*self.model.parameters(draws, random.simulation))
 
-    def draw(self, refits: tuple[Array, Array, Array], random: Streams) -> Replicates:
-        return self.model.replicates(*refits, random)
+    def draw(self, refits: ThetaGivenY, random: Streams) -> Replicates:
+        return refits.draw(random)
 
 
 def describe(record: Record) -> Description:

@@ -2,19 +2,23 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Self
 
 import numpy as np
 
-from cbp_bayes.core.arrays import Array, Index, blocks, triangular_factor
+from cbp_bayes.core.arrays import Array, blocks, row_products, triangular_factor
 from cbp_bayes.core.cbp.compression import rough_fit
 from cbp_bayes.core.fay_herriot import size_posterior
 from cbp_bayes.data.areas import AreaData
 from cbp_bayes.models.estimates import sampled_rows
-from cbp_bayes.models.fay_herriot.draws import conditional_draws
+from cbp_bayes.models.fay_herriot.draws import ThetaGivenY
 from cbp_bayes.models.variances import Variances
-from cbp_bayes.randomness import Streams
-from cbp_bayes.results.draws import Replicates
+
+#: Log sizes are held within this many sd, so that no trend is carried far beyond the areas that
+#: show it.
+_FURTHEST_SD = 2.5
+#: Log sizes with a smaller sd than this differ only by rounding.
+_LEAST_SD = 1e-6
 
 
 def _sample_sizes(areas: AreaData) -> Array | None:
@@ -40,16 +44,18 @@ def size_is_predictor(areas: AreaData, variances: Variances) -> bool:
 def log_sizes(areas: AreaData, variances: Variances) -> Array:
     """z: the log of 1 / n or else of the variance, centred, and 0 for unsampled areas.
 
-    Exact areas count as the largest of the others. Values past 2.5 sd are drawn in to there, so
-    that no trend is carried far beyond the areas that show it.
+    Exact areas count as the largest of the others.
     """
-    noisy, z = areas.sampled & ~areas.exact, np.zeros(len(areas))
+    z = np.zeros(len(areas))
+    noisy = areas.sampled & ~areas.exact
     if noisy.any():
         size = _sample_sizes(areas)
-        own = np.log(variances.value[noisy]) if size is None else -np.log(size[noisy])
-        own = np.clip(own - own.mean(), -2.5 * own.std(), 2.5 * own.std())
-        if own.std() > 1e-6:
-            z[noisy], z[areas.exact] = own - own.mean(), own.min() - own.mean()
+        logs = np.log(variances.value[noisy]) if size is None else -np.log(size[noisy])
+        furthest = _FURTHEST_SD * logs.std()
+        logs = np.clip(logs - logs.mean(), -furthest, furthest)
+        if logs.std() > _LEAST_SD:
+            z[noisy] = logs - logs.mean()
+            z[areas.exact] = z[noisy].min()
     return z
 
 
@@ -62,32 +68,38 @@ class SizeModel:
     X: Array
     added: Array  # to each effect's variance, such as the error in its covariates
     z: Array
-    trend: Array
-    to_beta: Array  # from the posterior's coefficients, less `rough`, to those of X
+    trend: Array  # z as a predictor, with sd 1; or zeros
+    to_beta: Array  # from the posterior's coefficients to those of X, less `rough`
     rough: Array
-    posterior: size_posterior.Posterior
+    posterior: size_posterior.SizePosterior
 
     @classmethod
     def of(
-        cls, areas: AreaData, variances: Variances, X: Array | None = None, added: Any = 0.0
-    ) -> "SizeModel":
-        X, added = areas.X if X is None else X, np.broadcast_to(added, len(areas))
+        cls,
+        areas: AreaData,
+        variances: Variances,
+        X: Array | None = None,
+        added: Array | float = 0.0,
+    ) -> Self:
+        X = areas.X if X is None else X
+        added = np.broadcast_to(added, len(areas))
         if variances.detached is not None:
             variances = replace(variances, value=variances.detached)
         z = log_sizes(areas, variances)
         trend = np.zeros(len(z))
         if size_is_predictor(areas, variances):
             trend = z / (z[areas.sampled].std() or 1)
-        y, seen, variance = (sampled_rows(areas, v) for v in (areas.y, X, variances.value + added))
-        factor = triangular_factor(seen)
-        to_beta = np.linalg.inv(factor) * np.sign(np.diag(factor))  # so that seeds mean the same
-        basis = seen @ to_beta
+        sampled = areas.sampled
+        y = areas.y[sampled]
+        variance = (variances.value + added)[sampled]
+        factor = triangular_factor(sampled_rows(areas, X))
+        # The factor's signs are fixed, so that a seed gives the same draws wherever it is run.
+        to_beta = np.linalg.inv(factor) * np.sign(np.diag(factor))
+        basis = sampled_rows(areas, X) @ to_beta
         rough = rough_fit(basis, variance, y)
-        slope, size = (sampled_rows(areas, values) for values in (trend, z))
-        found = size_posterior.posterior(
-            size_posterior.Sample(y - basis @ rough, basis, slope, size, variance)
-        )
-        return cls(areas, variances, X, added, z, trend, to_beta, to_beta @ rough, found)
+        residual = y - basis @ rough
+        posterior = size_posterior.posterior(residual, basis, trend[sampled], z[sampled], variance)
+        return cls(areas, variances, X, added, z, trend, to_beta, to_beta @ rough, posterior)
 
     def effects(self, rows: slice, spread: Array, slope: Array) -> Array:
         """The effects' variances as (areas, columns of log tau^2 and the power).
@@ -95,77 +107,72 @@ class SizeModel:
         An unsampled area's size is not known. It counts as one sd from the mean, on the side of
         more spread, and the trend that it would have there counts as spread too.
         """
-        found = self.z[rows, None] * spread[1]
-        found += spread[0]
-        np.exp(found, out=found)
-        if not (sampled := self.areas.sampled[rows]).all():
-            found[~sampled] = np.exp(spread[0] + np.abs(spread[1]) * self._sd) + slope**2
+        log_tau2, power = spread
+        effect = self.z[rows, None] * power
+        effect += log_tau2
+        np.exp(effect, out=effect)
+        unsampled = ~self.areas.sampled[rows]
+        if unsampled.any():
+            effect[unsampled] = np.exp(log_tau2 + np.abs(power) * self._z_sd) + slope**2
         if self.added[rows].any():
-            found += self.added[rows, None]
-        return found
+            effect += self.added[rows, None]
+        return effect
 
     @cached_property
-    def _sd(self) -> float:
+    def _z_sd(self) -> float:
         return float(self.z[self.areas.sampled].std())
+
+    @cached_property
+    def _X_and_trend(self) -> Array:
+        return np.column_stack([self.X, self.trend])
 
     @cached_property
     def typical(self) -> Array:
         """Each effect's variance at the posterior mean of log tau^2 and the power."""
-        spread = self.posterior.at(self.posterior.cells) @ self.posterior.weight
+        spread = self.posterior.spread @ self.posterior.weight
         return self.effects(slice(None), spread[:, None], np.zeros(1))[:, 0]
 
-    def moments(self) -> tuple[Array, Array, Array]:
-        """Each area's posterior mean and variance of theta, and mean shrinkage."""
-        areas, found = self.areas, self.posterior
-        covariance = found.root @ found.root.mT
-        slope = np.sqrt(found.mean[:, -1] ** 2 + covariance[:, -1, -1]) * self.trend.any()
-        spread, moments = found.at(found.cells), np.empty((3, len(areas)))
-        y = np.where(areas.sampled, areas.y, self.X @ self.rough)
-        variance = np.where(areas.sampled, self.variances.value, np.inf)
-        for rows in blocks(len(areas), len(slope) + covariance[0].size, least=16):
+    def moments(self) -> Array:
+        """Rows of each area's posterior mean and variance of theta, and its mean shrinkage."""
+        posterior = self.posterior
+        spread = posterior.spread
+        weight = posterior.weight
+        covariance = posterior.root @ posterior.root.mT
+        slope = self._if_trend(np.sqrt(posterior.mean[:, -1] ** 2 + covariance[:, -1, -1]))
+        y = np.where(self.areas.sampled, self.areas.y, self.X @ self.rough)
+        variance = np.where(self.areas.sampled, self.variances.value, np.inf)
+        moments = np.empty((3, len(y)))
+        for rows in blocks(len(y), len(weight) + covariance[0].size, least=16):
             Z = np.column_stack([self.X[rows] @ self.to_beta, self.trend[rows]])
-            products = (Z[:, :, None] * Z[:, None]).reshape(len(Z), -1)
             effect = self.effects(rows, spread, slope)
             B = 1 / (1 + effect / variance[rows, None])
-            move = B * (Z @ found.mean.T + (self.X[rows] @ self.rough - y[rows])[:, None])
-            within = B * effect + B**2 * (products @ covariance.reshape(len(slope), -1).T)
-            mean = move @ found.weight
-            within += (move - mean[:, None]) ** 2
-            moments[:, rows] = y[rows] + mean, within @ found.weight, B @ found.weight
-        return moments[0], moments[1], moments[2]
+            # At each node, theta's mean less y, and its squared error about the overall mean.
+            shift = B * (Z @ posterior.mean.T + (self.X[rows] @ self.rough - y[rows])[:, None])
+            mean_shift = shift @ weight
+            squares = B * effect + B**2 * (row_products(Z) @ covariance.reshape(len(weight), -1).T)
+            squares += (shift - mean_shift[:, None]) ** 2
+            moments[:, rows] = y[rows] + mean_shift, squares @ weight, B @ weight
+        return moments
+
+    def _if_trend(self, slope: Array) -> Array:
+        """Where size is no predictor, the slope has only its prior, and counts as 0."""
+        return slope if self.trend.any() else 0 * slope
 
     def parameters(self, draws: int, rng: np.random.Generator) -> tuple[Array, Array, Array]:
         """Draws of (log tau^2, power), of beta and of the slope, along the last axis."""
-        spread, drawn = self.posterior.draw(draws, rng)
-        return spread, self.rough[:, None] + self.to_beta @ drawn[:-1], drawn[-1] * self.trend.any()
+        spread, coefficients = self.posterior.draw(draws, rng)
+        beta = self.rough[:, None] + self.to_beta @ coefficients[:-1]
+        return spread, beta, self._if_trend(coefficients[-1])
 
-    def replicates(
-        self,
-        spread: Array,
-        beta: Array,
-        slope: Array,
-        random: Streams,
-        instead: tuple[Index, Array] | None = None,
-        **more: Array,
-    ) -> Replicates:
-        """Draws of theta given the parameters. `instead` is some rows, with a beta for them."""
-        X, coefficients = np.column_stack([self.X, self.trend]), np.vstack([beta, slope])
-
-        def mean(rows: slice) -> Array:
-            found = X[rows] @ coefficients
-            if instead is not None:
-                at = instead[0][(instead[0] >= rows.start) & (instead[0] < rows.stop)]
-                found[at - rows.start] = X[at] @ np.vstack([instead[1], slope])
-            return found
-
-        draw = conditional_draws(
+    def theta(self, spread: Array, beta: Array, slope: Array, **others: Array) -> ThetaGivenY:
+        """Theta under each draw of the parameters. The `others` are only reported with them."""
+        coefficients = np.vstack([beta, slope])
+        sizes = {"tau": np.exp(spread[0] / 2), "size_power": spread[1], "size_slope": slope}
+        return ThetaGivenY(
             self.areas,
             self.variances,
-            len(slope),
-            mean,
-            lambda rows: self.effects(rows, spread, slope),
-            random,
-            self.variances.slope,
+            mean=lambda rows: self._X_and_trend[rows] @ coefficients,
+            effect=lambda rows: self.effects(rows, spread, slope),
+            parameters={"beta": beta.T} | sizes | others,
+            slope=self.variances.slope,
         )
-        named = {"tau": np.exp(spread[0] / 2), "size_power": spread[1], "size_slope": slope}
-        return Replicates(len(slope), draw, {"beta": beta.T} | named | more)
