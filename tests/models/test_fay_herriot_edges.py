@@ -39,6 +39,7 @@ def test_the_jackknife_leaves_many_areas_out_in_groups(monkeypatch):
     np.testing.assert_allclose(cb.fit(areas, method="eblup-fh")["rmse"] ** 2, expected, rtol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:data. the estimates scatter")
 def test_an_exact_area_does_not_pin_the_likelihoods_regression():
     y = np.append(0.3, np.linspace(-0.5, 0.5, 19))
     se = np.append(0, np.ones(19))

@@ -173,4 +173,4 @@ def test_selection_keeps_the_errors_of_what_it_chose():
     np.testing.assert_allclose(
         cb.fit(chosen)["theta"], cb.fit(build(frame, "y ~ w + z", "z"))["theta"]
     )
-    assert "taken as exact" in chosen.attrs["selected_under"]
+    assert "taken as exact" in chosen.record.selected_under
