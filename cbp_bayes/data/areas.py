@@ -36,7 +36,7 @@ class AreaData(Direct):
     coef: tuple[str, ...]
     formula: str
     frame: pd.DataFrame
-    call: Call | None  # that built it from a table, for the record
+    call: Call | None  # the call that built it from a table, for the record
     panel: Panel | None = None  # with time=, each row's area and period
     covariate_se: Array | None = None  # standard errors of X, in its shape
     selection: Any = None  # how `select` chose the terms
@@ -65,7 +65,7 @@ class AreaData(Direct):
     def __repr__(self) -> str:
         size = f"{len(self):,} areas"
         if self.panel is not None:
-            size = "{1:,} areas by {0} periods".format(*self.panel.shape)
+            size = f"{len(self.panel.codes):,} areas by {len(self.panel.periods)} periods"
         return (
             f"<AreaData {self.formula!r}: {size}, {self.sampled.sum():,} sampled, "
             f"{len(self.coef)} coefficients, transform {self.transform}>"

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -16,11 +16,38 @@ from cbp_bayes.data.tables.area_codes import (
 from cbp_bayes.data.time.panel import Panel, read_panel
 from cbp_bayes.errors import InputError
 from cbp_bayes.files.columns import column
-from cbp_bayes.messages import arg, joined, phrase
+from cbp_bayes.messages import arg, joined
 
 #: A constructor's arguments, by name.
 Given = Mapping[str, Any]
-_OVER_TIME = ("time_order", "window", "error_correlation")
+Options = TypeVar("Options")
+
+
+def options_of(kind: type[Options], given: Given) -> Options:
+    """A dataclass of options, filled with those of the arguments that it has fields for."""
+    return kind(**{name: given[name] for name in kind.__annotations__ if name in given})
+
+
+def needs(given: Given, names: tuple[str, ...], *anchors: str, default: Any = None) -> None:
+    """Refuse options that have no meaning without one of the anchors."""
+    if any(given[anchor] is not None for anchor in anchors):
+        return
+    for name in names:
+        if given[name] is not None and not np.array_equal(given[name], default):
+            wanted = " has no meaning without " + joined(" or ", map(arg, anchors))
+            raise InputError(arg(name) + wanted + ". Add that, or leave it out.")
+
+
+@dataclass(frozen=True)
+class RowOptions:
+    """The arguments that say which area and period each row is."""
+
+    area: Any
+    label: str | bool | None = None
+    time: str | None = None
+    time_order: Any = None
+    window: float | None = None
+    error_correlation: Any = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,39 +61,26 @@ class Rows:
     panel: Panel | None
 
     @property
-    def spoken(self) -> np.ndarray:
+    def row_names(self) -> np.ndarray:
         """What a message calls each row."""
         return self.area if self.panel is None else self.panel.row_names
 
 
-def needs(given: Given, names: tuple[str, ...], *anchors: str, default: Any = None) -> None:
-    """Refuse options that have no meaning without one of the anchors."""
-    for name in names:
-        unused = all(given.get(anchor) is None for anchor in anchors)
-        if unused and given.get(name) is not None and not np.array_equal(given[name], default):
-            wanted = joined(" or ", map(arg, anchors))
-            raise InputError(
-                phrase(
-                    "{name} has no meaning without {wanted}. Add that, or leave it out.",
-                    name=arg(name),
-                    wanted=wanted,
-                )
-            )
-
-
-def read_rows(table: pd.DataFrame, given: Given, used: list[Any], what: str = "the table") -> Rows:
-    """Check the codes, and the periods if there are any. `used` are the columns of figures."""
-    needs(given, _OVER_TIME, "time")
+def read_rows(table: pd.DataFrame, options: RowOptions, figures: list[Any], what: str) -> Rows:
+    """Check the codes, and any periods. The columns of `figures` cannot tell rows apart."""
+    needs(vars(options), ("time_order", "window", "error_correlation"), "time")
     check_count_of_areas(len(table))
-    area, panel = given["area"], None
-    codes, parts = table_codes(table, area, what)
-    if given.get("time") is None:
-        check_unique(table, codes, area, used, what)
+    codes, parts = table_codes(table, options.area, what)
+    panel = None
+    if options.time is None:
+        check_unique(table, codes, options.area, figures, what)
     else:
-        periods = column(table, given["time"], what)
-        if periods.notna().all():
-            check_unique(table, codes, area, used, what, periods)
-        panel = read_panel(codes, periods, *(given[name] for name in _OVER_TIME))
+        time = column(table, options.time, what)
+        if time.notna().all():
+            check_unique(table, codes, options.area, figures, what, time)
+        panel = read_panel(
+            codes, time, options.time_order, options.window, options.error_correlation
+        )
         codes = panel.codes[panel.area_index]
-    names = parts | area_labels(table, area, codes, given.get("label"), what)
+    names = parts | area_labels(table, options.area, codes, options.label, what)
     return Rows(table, what, codes, names, panel)

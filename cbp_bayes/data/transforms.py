@@ -12,6 +12,8 @@ from cbp_bayes.errors import InputError
 from cbp_bayes.messages import arg
 from cbp_bayes.record import Record
 
+#: A rule for means under the standard normal. Its steps are even and fine because the way back has
+#: kinks at the ends of the range, and less than 1e-11 of the mass lies beyond its last nodes.
 _NODES = np.linspace(-7, 7, 113)
 _WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
 _UNBOUNDED = (-np.inf, np.inf)
@@ -66,9 +68,8 @@ class Transform:
     @property
     def bounds(self) -> tuple[float, float]:
         """The range of the outcome, on the user's scale."""
-        lows, highs = zip(
-            self.domain, self.limits, self.span if self.percent else _UNBOUNDED, strict=True
-        )
+        percentages = self.span if self.percent else _UNBOUNDED
+        lows, highs = zip(self.domain, self.limits, percentages, strict=True)
         return max(lows), min(highs)
 
     @property
@@ -93,6 +94,7 @@ class Transform:
         return y if self.bounds == _UNBOUNDED else np.clip(y, *self.bounds)
 
     def forward(self, y: Array) -> Array:
+        """Values on the user's scale, carried to the model's."""
         return _LINKS[self.name].forward(self.share(y) if self.name in SHARES else y)
 
     def slope(self, y: Array) -> Array:
@@ -102,6 +104,7 @@ class Transform:
         return _LINKS[self.name].slope(y)
 
     def back(self, z: Array) -> Array:
+        """Values on the model's scale, carried to the user's and kept within the range."""
         y = _LINKS[self.name].back(z)
         if self.name in SHARES:
             return self.from_share(y)
@@ -127,7 +130,8 @@ class Transform:
             return self.clip(centre)
         if self.name == "log":
             return self.clip(np.exp(centre + variance() / 2))
-        sd, total = np.sqrt(variance()), np.zeros(len(centre))
+        sd = np.sqrt(variance())
+        total = np.zeros(len(centre))
         for node, weight in zip(_NODES, _WEIGHTS, strict=True):
             total += weight * self.back(centre + sd * node)
         return self.clip(total)
@@ -139,13 +143,9 @@ def make_scale(name: str | None, percent: bool = False, bounds: Any = None) -> T
     limits = (-np.inf if low is None else float(low), np.inf if high is None else float(high))
     scale = Transform(name or "none", bool(percent), limits)
     if scale.bounds[0] >= scale.bounds[1]:
+        stated = arg("bounds", (low, high), repr(bounds))
         other = arg("percent", True) if percent else arg("transform", name)
-        raise InputError(
-            arg("bounds", (low, high), repr(bounds))
-            + " leaves no values that "
-            + other
-            + " allows. Change either."
-        )
+        raise InputError(stated + " leaves no values that " + other + " allows. Change either.")
     return scale
 
 

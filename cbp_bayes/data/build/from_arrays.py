@@ -6,22 +6,27 @@ import numpy as np
 import pandas as pd
 
 from cbp_bayes.core.arrays import Array
-from cbp_bayes.data.build.from_frame import check_columns
+from cbp_bayes.data.direct.error_columns import OutcomeOptions
+from cbp_bayes.data.direct.estimates import read_direct
 from cbp_bayes.data.formula.design_matrix import check_finite
 from cbp_bayes.data.formula.rank import rank_fault
-from cbp_bayes.data.rows import Given
+from cbp_bayes.data.rows import Given, options_of
 from cbp_bayes.data.tables.area_codes import area_codes
 from cbp_bayes.errors import InputError
 
+#: The arguments that stand for columns.
+_VECTORS = ("y", "se", "var", "n", "df")
 
-def _check_indexes(arrays: dict[str, Any]) -> None:
+
+def _check_indexes(given: Given) -> None:
     """Pandas objects look aligned by label, so refuse those that are not aligned by position."""
-    labelled = {k: v.index for k, v in arrays.items() if isinstance(v, pd.Series | pd.DataFrame)}
-    first = next(iter(labelled.values()), None)
-    for role, index in labelled.items():
+    roles = [role for role in (*_VECTORS, "X") if isinstance(given[role], pd.Series | pd.DataFrame)]
+    for role in roles[1:]:
+        first = given[roles[0]].index
+        index = given[role].index
         if not index.equals(first) and index.isin(first).all():
             raise InputError(
-                f"{role} and {next(iter(labelled))} have their index in different orders, and "
+                f"{role} and {roles[0]} have their index in different orders, and "
                 "arrays are matched by position. Sort them alike, or use AreaData.from_frame."
             )
 
@@ -38,6 +43,7 @@ def _vector(values: Any, role: str, count: int) -> pd.Series:
 
 
 def _matrix(X: Any, count: int) -> tuple[Array, tuple[str, ...]]:
+    """X as numbers, and the names of its columns."""
     if X is None:
         return np.ones((count, 1)), ("Intercept",)
     try:
@@ -50,29 +56,28 @@ def _matrix(X: Any, count: int) -> tuple[Array, tuple[str, ...]]:
         )
     matrix = matrix[:, None] if matrix.ndim == 1 else matrix
     names = getattr(X, "columns", (f"x{j}" for j in range(matrix.shape[1])))
-    return matrix, tuple(str(name) for name in names)
+    return matrix, tuple(map(str, names))
 
 
 def array_fields(given: Given) -> dict[str, Any]:
     """The fields of `AreaData` from the arguments of `from_arrays`."""
-    y, X, area = given["y"], given["X"], given["area"]
-    if np.ndim(y) != 1:
-        raise InputError(f"y must have one dimension; got shape {np.shape(y)}.")
-    count = np.shape(y)[0]
-    arrays = {
-        role: given[role] for role in ("y", "se", "var", "n", "df") if given[role] is not None
+    shape = np.shape(given["y"])
+    if len(shape) != 1:
+        raise InputError(f"y must have one dimension; got shape {shape}.")
+    count = shape[0]
+    _check_indexes(given)
+    columns = {
+        role: _vector(given[role], role, count) for role in _VECTORS if given[role] is not None
     }
-    _check_indexes(arrays | {"X": X})
-    columns = {role: _vector(values, role, count) for role, values in arrays.items()}
-    codes = area_codes(np.arange(count) if area is None else _vector(area, "area", count), "area")
-    direct = check_columns(codes, columns, given)
-    matrix, names = _matrix(X, count)
-    check_finite(matrix, names, codes)
-    unfit = rank_fault(matrix, names, direct.sampled, codes, candidates=given["candidates"])
+    area = np.arange(count) if given["area"] is None else _vector(given["area"], "area", count)
+    codes = area_codes(area, "area")
+    direct = read_direct(codes, columns, options_of(OutcomeOptions, given))
+    X, names = _matrix(given["X"], count)
+    check_finite(X, names, codes)
     return vars(direct) | {
-        "X": matrix,
+        "X": X,
         "coef": names,
-        "formula": "y ~ 1" if X is None else f"y ~ 0 + {' + '.join(names)}",
-        "frame": pd.DataFrame(matrix, columns=list(names), copy=False),
-        "unfit": unfit,
+        "formula": "y ~ 1" if given["X"] is None else f"y ~ 0 + {' + '.join(names)}",
+        "frame": pd.DataFrame(X, columns=list(names), copy=False),
+        "unfit": rank_fault(X, names, direct.sampled, codes, given["candidates"]),
     }

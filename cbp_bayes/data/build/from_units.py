@@ -6,20 +6,32 @@ from typing import Any
 import numpy as np
 
 from cbp_bayes.core.arrays import Array, Mask
-from cbp_bayes.data.build.from_frame import needs, outcome_label, regression_fields
-from cbp_bayes.data.direct.counts import Counts, effective_counts, offset
-from cbp_bayes.data.direct.error_columns import Reading, check_range
-from cbp_bayes.data.direct.estimates import Direct, Sizes, settle
-from cbp_bayes.data.rows import Given
+from cbp_bayes.data.build.from_frame import regression_fields, with_outcome_label
+from cbp_bayes.data.direct.counts import Counts, effective_counts, with_offset
+from cbp_bayes.data.direct.error_columns import (
+    OutcomeOptions,
+    RawEstimates,
+    check_range,
+    on_model_scale,
+)
+from cbp_bayes.data.direct.estimates import Direct, SampleSizes, settle
+from cbp_bayes.data.rows import Given, RowOptions, needs, options_of
 from cbp_bayes.data.surveys import svy_adapter
-from cbp_bayes.data.surveys.design import implied_weights, read_stages
+from cbp_bayes.data.surveys.design import SurveyDesign, implied_weights, read_stages
 from cbp_bayes.data.surveys.precision import design_precision
-from cbp_bayes.data.surveys.units import Units, deviations, in_percent, match_units, weighted_means
+from cbp_bayes.data.surveys.units import (
+    Units,
+    deviations,
+    in_percent,
+    match_respondents,
+    weighted_means,
+)
 from cbp_bayes.data.transforms import Transform, make_scale
 from cbp_bayes.errors import InputError
 from cbp_bayes.files.columns import find_column
 from cbp_bayes.messages import arg, phrase
 
+#: Any of these options makes a design of more than weights.
 _DESIGN = ("strata", "psu", "fpc", "replicates")
 _REPLICATION = (
     "replicate_method",
@@ -30,15 +42,14 @@ _REPLICATION = (
 )
 
 
-def _reading(units: Units, scale: Transform, se: Array, variance: Array, exact: Mask) -> Reading:
+def _means(units: Units, scale: Transform, se: Array, variance: Array, exact: Mask) -> RawEstimates:
+    """The areas' weighted means. `se` is the one to report, and `variance` the one to model."""
     mean = deviations(units)[0]
     check_range(mean, units.area, units.outcome, scale)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        model_se = np.where(variance == 0, 0, np.sqrt(variance) * scale.slope(mean))
-    return Reading(
+    return RawEstimates(
         direct=mean,
         se=se,
-        model_se=model_se,
+        model_se=on_model_scale(np.sqrt(variance), mean, scale),
         outcome=units.outcome,
         error=f"variance of {units.outcome}",
         sampled=units.n > 0,
@@ -47,80 +58,77 @@ def _reading(units: Units, scale: Transform, se: Array, variance: Array, exact: 
     )
 
 
-def _weighted(units: Units, scale: Transform) -> Direct:
-    """Areas are strata, with no clusters inside them."""
-    n, (_, variance, effective) = units.n, weighted_means(units)
-    reading = _reading(units, scale, np.sqrt(variance), variance, n == units.size)
-    left = np.where(reading.exact, 1, 1 - n / units.size)
-    counts = effective_counts(replace(reading, se=reading.se / np.sqrt(left)), scale, n)
+def _with_weights_alone(units: Units, scale: Transform) -> Direct:
+    """The direct estimates where areas are strata, with no clusters inside them."""
+    _, variance, effective_n = weighted_means(units)
+    raw = _means(units, scale, np.sqrt(variance), variance, units.n == units.size)
+    fpc = np.where(raw.exact, 1, 1 - units.n / units.size)
+    counts = effective_counts(raw, raw.se / np.sqrt(fpc), scale, units.n)
     if counts is not None:
         # The hypergeometric variance is the binomial's times (N - n) / (N - 1).
-        gain = np.where(reading.exact, 1, 1 - 1 / np.maximum(units.size, 2)) / left
+        gain = np.where(raw.exact, 1, 1 - 1 / np.maximum(units.size, 2)) / fpc
         counts = Counts(counts.kind, counts.events * gain, counts.size * gain)
-    return settle(units.area, reading, scale, Sizes(n, n - 1, effective, counts))
+    return settle(units.area, raw, scale, SampleSizes(units.n, units.n - 1, effective_n, counts))
 
 
-def _designed(units: Units, scale: Transform, given: Given, ready: Any) -> Direct:
-    stages = read_stages(units.table, given["strata"], given["psu"], given["fpc"])
-    if given["weights"] is None and given["fpc"] is not None:
+def _with_design(units: Units, scale: Transform, design: SurveyDesign) -> Direct:
+    """The direct estimates under strata, clusters or replicate weights."""
+    stages = read_stages(units.table, design)
+    if design.weights is None and design.fpc is not None:
         units = replace(units, weight=implied_weights(stages)[units.used])
-    found = design_precision(units, stages, given, ready)
-    reading = _reading(units, scale, found.se, found.variance, found.exact)
-    reading = replace(reading, notes=found.notes)
-    share, size = scale.share(reading.direct), found.effective_n
-    counts = None if ((share < 0) | (share > 1)).any() else Counts("binomial", share * size, size)
+    precision = design_precision(units, stages, design)
+    raw = _means(units, scale, precision.se, precision.variance, precision.exact)
+    size = precision.effective_n
+    counts = Counts.of_shares(scale.share(raw.direct), size)
     if counts is not None and np.isin(units.y, scale.span).all():
-        counts = offset(counts)
+        counts = with_offset(counts)
+    direct = settle(units.area, raw, scale, SampleSizes(units.n, precision.df, size, counts))
     extras = {
         "n": units.n,
-        "n_psu": found.n_psu,
-        "df": found.df,
+        "n_psu": precision.n_psu,
+        "df": precision.df,
         "deff": units.n / size,
         "effective_n": size,
     }
-    direct = settle(units.area, reading, scale, Sizes(units.n, found.df, size, counts))
-    return replace(direct, extras=extras | direct.extras, record=found.record)
+    extras |= direct.extras
+    return replace(direct, extras=extras, notes=precision.notes, record=precision.record)
 
 
-def _with_own_design(given: Given) -> Given:
-    """The arguments with a ready sample's design in them."""
+def _with_samples_design(given: Given) -> Given:
+    """The arguments, with the design of the `svy.Sample` that they hold written into them."""
     options = svy_adapter.sample_options(given["units"])
+    stated = {name: value for name, value in options.items() if value is not None}
     for name in ("weights", "lonely_psu", *_DESIGN, *_REPLICATION):
-        free = name in ("lonely_psu", "replicate_centre") and options.get(name) is None
+        free = name in ("lonely_psu", "replicate_centre") and name not in stated
         if given[name] is not None and given[name] is not False and not free:
-            raise InputError(
-                phrase(
-                    "a svy.Sample has its own design, so {name} has no use. Leave it out.",
-                    name=arg(name),
-                )
-            )
-    return {**given, **{name: value for name, value in options.items() if value is not None}}
+            clash = "a svy.Sample has its own design, so " + arg(name)
+            raise InputError(clash + " has no use. Leave it out.")
+    return {**given, **stated}
 
 
 def respondent_fields(given: Given) -> dict[str, Any]:
     """The fields of `AreaData` from the arguments of `from_units`."""
-    ready = given["units"] if svy_adapter.is_sample(given["units"]) else None
-    given = given if ready is None else _with_own_design(given)
+    if svy_adapter.is_sample(given["units"]):
+        given = _with_samples_design(given)
     needs(given, _REPLICATION, "replicates", default=False)
     needs(given, ("lonely_psu",), "strata", "psu")
-    needs(given, ("moe_level",), "covariate_moe", default=0.9)
-    designed = ready is not None or any(given[name] is not None for name in _DESIGN)
+    needs(given, ("moe_level",), "covariate_moe", default=OutcomeOptions.moe_level)
+    design = options_of(SurveyDesign, given)
+    designed = design.sample is not None or any(given[name] is not None for name in _DESIGN)
     if designed:
         svy_adapter.load()
         if given["size"] is not None:
-            raise InputError(
-                phrase(
-                    "{size=} corrects for sampling within areas that are strata, and has no "
-                    "meaning with a design. Give the population's numbers of sampling units "
-                    "as {fpc=}."
-                )
+            text = phrase(
+                "{size=} corrects for sampling within areas that are strata, and has no meaning "
+                "with a design. Give the population's numbers of sampling units as {fpc=}."
             )
-    names = "formula", "units", "area", "population", "size", "weights"
-    formula, rows, area, population, size, weights = (given[name] for name in names)
-    units = match_units(formula, rows, area, population, size, weights, given)
+            raise InputError(text)
+    names = ("formula", "units", "population", "size", "weights", "domain")
+    arguments = {name: given[name] for name in names}
+    units = match_respondents(options=options_of(RowOptions, given), **arguments)
     scale = make_scale(given["transform"], given["percent"], given["bounds"])
     units = in_percent(units) if scale.percent else units
-    direct = _designed(units, scale, given, ready) if designed else _weighted(units, scale)
-    label = outcome_label(units.table, find_column(units.table.columns, units.outcome))
-    record = replace(direct.record, respondents=1, outcome_label=label)
-    return regression_fields(replace(direct, record=record), units.areas, given)
+    direct = _with_design(units, scale, design) if designed else _with_weights_alone(units, scale)
+    direct = replace(direct, record=replace(direct.record, respondents=1))
+    name = find_column(units.table.columns, units.outcome)
+    return regression_fields(with_outcome_label(direct, units.table, name), units.areas, given)

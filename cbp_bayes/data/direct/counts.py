@@ -1,8 +1,12 @@
-"""Rates that come from counts: events in n trials, or in an exposure."""
+"""Rates that come from counts: events in n trials, or in an exposure.
+
+The plain square root or arcsine of a rate is too low, and varies too little, when few events are
+expected. With half an event to an area, estimates would be half of the truth. `with_offset` and
+`unbiased_root` correct that.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq
@@ -10,11 +14,12 @@ from scipy.special import gammaln
 
 from cbp_bayes.core.arrays import Array
 from cbp_bayes.data.direct.error_columns import (
-    ROLES,
+    ERROR_COLUMNS,
     Columns,
-    Reading,
+    RawEstimates,
     check_range,
     marked,
+    notes_of,
     refuse,
     report_marks,
 )
@@ -25,7 +30,19 @@ from cbp_bayes.files.cells.suppression_marks import ABSENT, CENSORED, FLAGGED
 from cbp_bayes.messages import Text, arg, named_areas, phrase
 
 #: The scales for each column of sizes. The first makes the variance the same at every rate.
-SCALES = {"n": ("arcsine", "logit"), "exposure": ("sqrt", "log")}
+_SCALES = {"n": ("arcsine", "logit"), "exposure": ("sqrt", "log")}
+#: A count this close to a whole number is one, but for rounding.
+_WHOLE = 1e-6
+#: The expected counts at which the correction of the root is tabulated. It has all but reached its
+#: limit at the last, where a count beyond `_POISSON_COUNTS` has no chance to speak of.
+_POISSON_MEANS = np.geomspace(1e-4, 30, 60)
+_POISSON_COUNTS = np.arange(100)
+#: A floor on an expected count, which keeps its logarithm finite.
+_LEAST_EXPECTED = 1e-9
+#: The plain root gets a warning if the median area expects fewer events than this, and there are
+#: this many areas to judge from.
+_RARE_EVENTS = 1.5
+_FEWEST_AREAS = 10
 
 
 @dataclass(frozen=True)
@@ -37,6 +54,11 @@ class Counts:
     size: Array  # trials or exposure
     added: Array | None = None  # to each count before its root was taken
 
+    @classmethod
+    def of_shares(cls, share: Array, size: Array) -> "Counts | None":
+        """The counts that give these shares of `size` trials, if they are all proportions."""
+        return None if ((share < 0) | (share > 1)).any() else cls("binomial", share * size, size)
+
     def root(self, successes: Array | float, trials: Array | float) -> Array:
         """The arcsine or the square root of the rate, after adding to each count."""
         if self.kind == "poisson":
@@ -45,203 +67,191 @@ class Counts:
 
     @property
     def rate(self) -> float:
-        """Of all areas together."""
+        """The rate of all areas together."""
         return float(np.nansum(self.events) / (np.nansum(self.size) or 1))
 
     def variance(self, transform: str) -> Array:
-        """The sampling variance of the rate on one of `SCALES`."""
+        """The sampling variance of the rate on one of the scales for counts."""
         if transform in ("arcsine", "sqrt"):
             return 1 / (4 * self.size)
         return 1 / self.events + (1 / (self.size - self.events) if transform == "logit" else 0)
 
 
-def count_transform(given: Any, transform: str | None, percent: bool) -> str | None:
-    """The scale for these roles of columns: the user's, or the one that suits a count."""
-    errors = [role for role in (*ROLES, "upper") if role in given]
-    if "events" not in given:
-        if "exposure" in given:
+def count_transform(columns: Columns, transform: str | None, percent: bool) -> str | None:
+    """The scale for these columns: the user's, or the one that suits a count."""
+    errors = [role for role in ERROR_COLUMNS if role in columns]
+    if "events" not in columns:
+        if "exposure" in columns:
             raise InputError(phrase("{exposure=} needs {events=}, the column of counts. Add it."))
-        return transform or ("arcsine" if percent and "n" in given and not errors else None)
-    if clash := [role for role in (*errors, "df") if role in given]:
-        raise InputError(
-            phrase(
-                "{events=} gives the variances itself, so {clash} has no use. Leave one out.",
-                clash=arg(clash[0]),
-            )
+        return transform or ("arcsine" if percent and "n" in columns and not errors else None)
+    bases = [role for role in _SCALES if role in columns]
+    if errors or "df" in columns:
+        fault = phrase(
+            "{events=} gives the variances itself, so {other} has no use. Leave one out.",
+            other=arg(errors[0] if errors else "df"),
         )
-    if len(sizes := [role for role in SCALES if role in given]) != 1:
-        raise InputError(
-            phrase(
-                "{events=} needs exactly one of {n=}, the number of trials, and "
-                "{exposure=}, such as person-years; got {both}.",
-                both="both" if sizes else "neither",
-            )
+    elif len(bases) != 1:
+        fault = phrase(
+            "{events=} needs exactly one of {n=}, the number of trials, and {exposure=}, such as "
+            "person-years; got {bases}.",
+            bases="both" if bases else "neither",
         )
-    if percent and sizes == ["exposure"]:
-        raise InputError(
-            phrase(
-                "{percent=True} is for shares of {n=}. For a rate per 100, give "
-                "{exposure=} in hundreds."
-            )
+    elif percent and "exposure" in columns:
+        fault = phrase(
+            "{percent=True} is for shares of {n=}. For a rate per 100, give {exposure=} in "
+            "hundreds."
         )
-    allowed = SCALES[sizes[0]]
-    if transform not in (None, *allowed):
-        raise InputError(
-            phrase(
-                "{events=} with {sizes} is fitted on the {scales} scale; got {transform}."
-                " Leave it out.",
-                sizes=arg(sizes[0]),
-                scales=" or ".join(allowed),
-                transform=arg("transform", transform),
-            )
+    elif transform not in (None, *_SCALES[bases[0]]):
+        fault = phrase(
+            "{events=} with {base} is fitted on the {scales} scale; got {transform}. Leave it out.",
+            base=arg(bases[0]),
+            scales=" or ".join(_SCALES[bases[0]]),
+            transform=arg("transform", transform),
         )
-    return transform or allowed[0]
+    else:
+        return transform or _SCALES[bases[0]][0]
+    raise InputError(fault)
 
 
-def read_counts(area: np.ndarray, columns: Columns, scale: Transform) -> tuple[Reading, Counts]:
+def read_counts(
+    area: np.ndarray, columns: Columns, scale: Transform
+) -> tuple[RawEstimates, Counts]:
     """The rate that the events give. An area with no count, or with no trials, is unsampled."""
     binomial = "n" in columns
-    name, sizes = columns["events"].name, columns["n" if binomial else "exposure"]
-    if name == sizes.name:
+    name = columns["events"].name
+    base = columns["n" if binomial else "exposure"]
+    if name == base.name:
         raise InputError(f"column {name!r} cannot be both the events and their base. Name two.")
-    (events, marks), size = read_numbers(columns["events"], area), read_numbers(sizes, area)[0]
+    events, marks = read_numbers(columns["events"], area)
+    size = read_numbers(base, area)[0]
     refuse(events < 0, area, name, "negative", "Correct it, or empty it if there is no count.")
     sampled = ~np.isnan(events) & ~((events == 0) & (size == 0))
     remedy: Text = "Correct it, or empty the events if the area has no sample."
-    refuse(sampled & ~(size > 0), area, sizes.name, "missing, zero or negative", remedy)
+    refuse(sampled & ~(size > 0), area, base.name, "missing, zero or negative", remedy)
+    events = np.where(sampled, events, np.nan)
+    size = np.where(sampled, size, np.nan)
     if binomial:
         remedy = phrase(
             "{n=} is the number of trials. For person-years or expected counts, use {exposure=}."
         )
-        refuse(sampled & (events > size), area, name, f"above column {sizes.name!r}", remedy)
+        refuse(events > size, area, name, f"above column {base.name!r}", remedy)
     if scale.name in ("log", "logit"):
-        ends = sampled & ((events == 0) | (binomial & (events == size)))
-        remedy = phrase("The {scale} is infinite there: leave {transform=} out.", scale=scale.name)
+        ends = (events == 0) | (binomial & (events == size))
+        remedy = f"The {scale.name} is infinite there: " + phrase("leave {transform=} out.")
         refuse(ends, area, name, "zero, or all of the trials," if binomial else "zero", remedy)
-    counts = Counts(
-        "binomial" if binomial else "poisson",
-        np.where(sampled, events, np.nan),
-        np.where(sampled, size, np.nan),
-    )
-    rate = counts.events / counts.size
-    se = np.sqrt(rate * (1 - rate if binomial else 1) / counts.size)
+
+    counts = Counts("binomial" if binomial else "poisson", events, size)
+    rate = events / size
     if binomial:
         low, high = scale.span
-        rate, se = low + (high - low) * rate, (high - low) * se
-    check_range(rate, area, f"{name} / {sizes.name}", scale)
-    notes, censored = (
-        {row: mark[1] for row, mark in marks.items()},
-        marked(marks, CENSORED, len(se)),
-    )
+        se = (high - low) * np.sqrt(rate * (1 - rate) / size)
+        rate = low + (high - low) * rate
+    else:
+        se = np.sqrt(rate / size)
+    check_range(rate, area, f"{name} / {base.name}", scale)
+
+    notes = notes_of(marks)
+    censored = marked(CENSORED, len(area), marks)
     groups = {
-        "no count, so predicted from the regression": marked(marks, ABSENT, len(se)),
+        "no count, so predicted from the regression": marked(ABSENT, len(area), marks),
         "censored, so set aside with no estimate": censored,
-        "flagged by the publisher, and used": marked(marks, FLAGGED, len(se)),
+        "flagged by the publisher, and used": marked(FLAGGED, len(area), marks),
     }
     report_marks(notes, groups, area)
-    if (broken := sampled & (np.abs(events - np.round(events)) > 1e-6)).any():
-        text = (
-            f"column {name!r} is not a whole number for "
-            + named_areas(area[broken])
-            + ", and is taken as "
-            "an effective count. A rate or a weighted total would give wrong errors."
-        )
-        warn(text, "data")
-    reading = Reading(
+    fractional = np.abs(events - np.round(events)) > _WHOLE
+    if fractional.any():
+        text = f"column {name!r} is not a whole number for " + named_areas(area[fractional])
+        text += ", and is taken as an effective count. "
+        warn(text + "A rate or a weighted total would give wrong errors.", "data")
+    raw = RawEstimates(
         direct=rate,
         se=se,
         model_se=np.sqrt(counts.variance(scale.name)),
         outcome=name,
         sampled=sampled,
         censored=censored,
-        exact=np.zeros(len(se), dtype=bool),
+        exact=np.zeros(len(area), dtype=bool),
         notes=notes,
     )
-    return reading, counts
+    return raw, counts
 
 
-def design_effect(share: Array, se: Array, n: Array) -> float:
+def _design_effect(share: Array, se: Array, n: Array) -> float:
     """Pooled ratio of the survey's variances to a simple random sample's, and at least 1."""
     usable = (se > 0) & (share > 0) & (share < 1) & (n > 1)
     if not usable.any():
         return 1.0
-    share, se, n = share[usable], se[usable], n[usable]
+    share, se, n = (values[usable] for values in (share, se, n))
     return max(1.0, float(np.sum(se**2 * (n - 1) ** 2) / np.sum(share * (1 - share) * (n - 1))))
 
 
-def effective_counts(reading: Reading, scale: Transform, n: Array) -> Counts | None:
-    """The counts that would give these proportions their precision, if they are proportions."""
-    share = np.where(reading.sampled, scale.share(reading.direct), np.nan)
-    if ((share < 0) | (share > 1)).any():
-        return None
-    effect = design_effect(share, reading.se / (scale.span[1] - scale.span[0]), n)
-    size = np.where(reading.sampled, n / effect, np.nan)
-    return Counts("binomial", share * size, size)
-
-
-# Keep the root of a small count unbiased.
-#
-# The plain square root or arcsine is too low, and varies too little, when few events are expected.
-# With half an event to an area, estimates would be half of the truth.
+def effective_counts(raw: RawEstimates, se: Array, scale: Transform, n: Array) -> Counts | None:
+    """The counts that would give the estimates these errors, if they are proportions."""
+    share = np.where(raw.sampled, scale.share(raw.direct), np.nan)
+    effect = _design_effect(share, se / (scale.span[1] - scale.span[0]), n)
+    return Counts.of_shares(share, np.where(raw.sampled, n / effect, np.nan))
 
 
 @cache
-def _table() -> tuple[Array, Array, Array]:
-    """Log m, c and d for a Poisson X with mean m.
+def _root_corrections() -> tuple[Array, Array]:
+    """The offset c and the step d for a Poisson X, at each mean m of `_POISSON_MEANS`.
 
     sqrt(X + c) has mean sqrt(m). Adding d where X > 0 makes the mean rise as fast as sqrt(m) does,
     but d is held to sqrt(m), so that one event never lies over two standard deviations out.
     """
-    means, x = np.geomspace(1e-4, 30, 60), np.arange(100)
-    chance = np.exp(np.log(means)[:, None] * x - means[:, None] - gammaln(x + 1))
+    m = _POISSON_MEANS
+    x = _POISSON_COUNTS
+    chance = np.exp(np.log(m)[:, None] * x - m[:, None] - gammaln(x + 1))
 
-    def bias(c: float, at: int) -> float:
-        return float(chance[at] @ np.sqrt(x + c) - np.sqrt(means[at]))
+    def bias(c: float, row: int) -> float:
+        return float(chance[row] @ np.sqrt(x + c) - np.sqrt(m[row]))
 
-    c = np.array([brentq(bias, 0, 1, args=(at,)) for at in range(len(means))])
+    c = np.array([brentq(bias, 0, 1, args=(row,)) for row in range(len(m))])
     rise = np.sum(chance * (np.sqrt(x + 1 + c[:, None]) - np.sqrt(x + c[:, None])), axis=1)
-    d = np.minimum.accumulate(np.maximum((0.5 / np.sqrt(means) - rise) / chance[:, 0], 0))
-    return np.log(means), c, np.minimum(d, np.sqrt(means))
+    d = np.minimum.accumulate(np.maximum((0.5 / np.sqrt(m) - rise) / chance[:, 0], 0))
+    return c, np.minimum(d, np.sqrt(m))
 
 
 def _expected(counts: Counts) -> Array:
     """Each area's count of the rarer outcome, if all had the same rate."""
     rate = counts.rate if counts.kind == "poisson" else min(counts.rate, 1 - counts.rate)
-    return np.maximum(counts.size * rate, 1e-9)
+    return np.maximum(counts.size * rate, _LEAST_EXPECTED)
 
 
-def offset(counts: Counts) -> Counts:
+def with_offset(counts: Counts) -> Counts:
     """With what to add to each count: a quarter for common events, and less for rare ones."""
-    return replace(counts, added=np.interp(np.log(_expected(counts)), *_table()[:2]))
+    offsets = _root_corrections()[0]
+    added = np.interp(np.log(_expected(counts)), np.log(_POISSON_MEANS), offsets)
+    return replace(counts, added=added)
 
 
 def unbiased_root(counts: Counts, added: Array) -> Array:
     """The rate on the model's scale, whose mean and slope are right at the overall rate."""
-    expected, (log_means, _, steps) = _expected(counts), _table()
-    step = np.interp(np.log(expected), log_means, steps) / np.sqrt(counts.size)
-    none, chance = counts.events == 0, np.exp(-expected)
+    expected = _expected(counts)
+    steps = _root_corrections()[1]
+    step = np.interp(np.log(expected), np.log(_POISSON_MEANS), steps) / np.sqrt(counts.size)
+    no_events = counts.events == 0
+    chance_of_none = np.exp(-expected)
     if counts.kind == "binomial":
         # The step fades towards a rate of a half, where there is no rarer outcome.
         rate = expected / counts.size
-        step, chance = (
-            step * (1 - 4 * rate**2) * np.sign(0.5 - counts.rate),
-            (1 - rate) ** counts.size,
-        )
-        none = none if counts.rate < 0.5 else counts.events >= counts.size
-    return counts.root(added, 2 * added) + step * (chance - none)
+        step = step * (1 - 4 * rate**2) * np.sign(0.5 - counts.rate)
+        chance_of_none = (1 - rate) ** counts.size
+        no_events = no_events if counts.rate < 0.5 else counts.events >= counts.size
+    return counts.root(added, 2 * added) + step * (chance_of_none - no_events)
 
 
 def warn_of_rare_events(counts: Counts) -> None:
     """Warn where the plain root pulls the estimates far towards an end."""
     expected = _expected(counts)[~np.isnan(counts.size)]
     ends = (counts.events == 0) | (counts.events == counts.size)
-    if len(expected) < 10 or np.median(expected) >= 1.5 or not ends.any():
+    if len(expected) < _FEWEST_AREAS or np.median(expected) >= _RARE_EVENTS or not ends.any():
         return
     text = phrase(
-        "a typical area expects only {number:.2g} cases of the rarer outcome, "
-        "which the estimates understate on this scale. Give the counts as "
-        "{events=} with no {transform=}, or use {likelihood} in {cb.sample}.",
-        number=np.median(expected),
+        "a typical area expects only {median:.2g} cases of the rarer outcome, which the estimates "
+        "understate on this scale. Give the counts as {events=} with no {transform=}, or use "
+        "{likelihood} in {cb.sample}.",
+        median=np.median(expected),
         likelihood=arg("likelihood", counts.kind),
     )
     warn(text, "model")

@@ -17,12 +17,39 @@ from cbp_bayes.messages import Text, arg, counted, joined, named_areas, phrase
 
 #: The ways to give an error. `lower` comes with `upper`.
 ROLES = ("se", "var", "moe", "lower", "cv", "rse")
+ERROR_COLUMNS = (*ROLES, "upper")
+#: A table's columns, by role.
 Columns = Mapping[str, pd.Series]
+
+#: An estimate may pass a limit by this share of itself, which allows for rounding.
+_LIMIT_SLACK = 1e-6
+#: Another scale is suggested only from this many intervals, if their asymmetry on the model's
+#: scale is at least this, and if the other scale divides it by this factor.
+_FEWEST_INTERVALS = 3
+_LEAST_ASYMMETRY = 0.03
+_ASYMMETRY_FACTOR = 3
+#: Errors pass for upper limits only if there are this many, correlated above this with the
+#: estimates. Fewer, or less closely, could happen by chance.
+_FEWEST_ERRORS = 5
+_LIMIT_CORRELATION = 0.9
+
+
+@dataclass(frozen=True)
+class OutcomeOptions:
+    """The arguments that say how to take a table's estimates and errors."""
+
+    transform: str | None
+    percent: bool
+    bounds: Any
+    zero_variance: str | None
+    missing_error: str | None
+    moe_level: float = 0.9
+    limits_level: float = 0.95
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Reading:
-    """Estimates and standard errors as numbers, and what became of each area."""
+class RawEstimates:
+    """Estimates and standard errors as numbers, before their variances are settled."""
 
     direct: Array
     se: Array  # on the user's scale; NaN if there is none
@@ -41,11 +68,22 @@ def refuse(bad: Mask, area: Any, name: Any, fault: str, remedy: Text) -> None:
         raise InputError(f"column {name!r} is {fault} for {counted(area[bad])}. " + remedy)
 
 
-def marked(marks: Marks, kind: str, count: int) -> Mask:
-    """The rows that have a mark of this kind."""
+def marked(kind: str, count: int, *columns: Marks) -> Mask:
+    """Which of `count` rows have a mark of this kind in any of the columns."""
     mask = np.zeros(count, dtype=bool)
-    mask[[row for row, mark in marks.items() if mark[0] == kind]] = True
+    mask[[row for marks in columns for row, mark in marks.items() if mark[0] == kind]] = True
     return mask
+
+
+def normal_quantile(level: float) -> float:
+    """How many standard errors make a margin of error at this level."""
+    return float(ndtri((1 + level) / 2))
+
+
+def on_model_scale(se: Array, y: Array, scale: Transform) -> Array:
+    """Standard errors by the delta method. Zero stays zero, even where the slope is infinite."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(se == 0, 0, se * scale.slope(y))
 
 
 def check_range(y: Array, area: Any, name: Any, scale: Transform) -> None:
@@ -56,11 +94,8 @@ def check_range(y: Array, area: Any, name: Any, scale: Transform) -> None:
         remedy = "The log scale needs positive values: use no transform, or arcsine for shares."
         refuse(y <= 0, area, name, "zero or negative", remedy)
     if scale.name in SHARES and scale.bounds == (0, 1):
-        remedy = phrase(
-            "The {scale} scale is for proportions: for percentages pass "
-            "{percent=True}, and divide counts by their base.",
-            scale=scale.name,
-        )
+        remedy = f"The {scale.name} scale is for proportions: "
+        remedy += phrase("for percentages pass {percent=True}, and divide counts by their base.")
     elif scale.bounds == scale.domain and scale.name == "sqrt":
         remedy = "The square root needs values of 0 or more: use no transform."
     else:
@@ -75,151 +110,141 @@ def check_range(y: Array, area: Any, name: Any, scale: Transform) -> None:
         refuse((y == low) | (y == high), area, name, f"exactly {low:g} or {high:g}", remedy)
 
 
-def error_role(columns: Columns, scale: Transform) -> str | None:
+def _error_role(columns: Columns, scale: Transform) -> str | None:
     """Which kind of error was given, or None if the sample size stands in for one."""
     if ("lower" in columns) != ("upper" in columns):
         raise InputError(
             phrase("{lower=} and {upper=} go together. Give both limits, or a margin as {moe=}.")
         )
-    given = [role for role in ROLES if role in columns]
-    if not given and "n" in columns and scale.name in SHARES:
+    roles = [role for role in ROLES if role in columns]
+    if len(roles) == 1:
+        return roles[0]
+    if not roles and "n" in columns and scale.name in SHARES:
         return None
-    if len(given) != 1:
-        got = joined(" and ", map(arg, given)) or "none"
-        raise InputError(
-            phrase(
-                "give exactly one of {se=}, {var=}, {moe=}, {cv=}, {rse=}, {lower=} with "
-                "{upper=}, and {events=}; got {got}. Only proportions on the arcsine or "
-                "logit scale, and percentages, can do with {n=} alone.",
-                got=got,
-            )
-        )
-    return given[0]
-
-
-def _lopsided(scale: Transform, y: Array, lower: Array, upper: Array) -> float:
-    """How far the typical estimate is from the middle of its limits on a scale, from 0 to 1."""
-    with np.errstate(all="ignore"):
-        low, middle, high = (scale.forward(values) for values in (lower, y, upper))
-        off = np.abs(high + low - 2 * middle) / (high - low)
-    return float(np.median(np.where(np.isfinite(off), off, 1)))
+    text = phrase(
+        "give exactly one of {se=}, {var=}, {moe=}, {cv=}, {rse=}, {lower=} with {upper=}, and "
+        "{events=}; got {roles}. Only proportions on the arcsine or logit scale, and percentages, "
+        "can do with {n=} alone.",
+        roles=joined(" and ", map(arg, roles)) or "none",
+    )
+    raise InputError(text)
 
 
 def _suggest_scale(scale: Transform, y: Array, lower: Array, upper: Array) -> None:
+    """Warn if the limits are symmetric on another scale than the model's."""
     wide = upper > lower
-    if wide.sum() < 3:
+    if wide.sum() < _FEWEST_INTERVALS:
         return
-    limits = y[wide], lower[wide], upper[wide]
     percent = scale.percent or bool(upper[wide].max() > scale.span[1])
-    others = [Transform(name, percent, scale.limits) for name in ("none", "log", "logit")]
-    if y[wide].min() <= 0:
-        others = others[:1]
-    own, off = _lopsided(scale, *limits), [_lopsided(other, *limits) for other in others]
-    if own < 0.03 or min(off) > own / 3:
+    names = ["none"] if y[wide].min() <= 0 else ["none", "log", "logit"]
+
+    def asymmetry(other: Transform) -> float:
+        """How far the typical estimate is from the middle of its limits, from 0 to 1."""
+        with np.errstate(all="ignore"):
+            low, middle, high = (other.forward(values[wide]) for values in (lower, y, upper))
+            offset = np.abs(high + low - 2 * middle) / (high - low)
+        return float(np.median(np.where(np.isfinite(offset), offset, 1)))
+
+    best = min((Transform(name, percent, scale.limits) for name in names), key=asymmetry)
+    current = asymmetry(scale)
+    if current < _LEAST_ASYMMETRY or asymmetry(best) > current / _ASYMMETRY_FACTOR:
         return
-    best = others[int(np.argmin(off))]
     if best.name == "none":
-        where, advice = "original", phrase("leave {transform=} out")
+        where = "original"
+        advice = phrase("leave {transform=} out")
     else:
-        where, advice = best.name, phrase("pass {transform}", transform=arg("transform", best.name))
-        if best.name == "logit" and percent and not scale.percent:
-            advice += phrase(" and {percent=True}")
-    warn(
+        where = best.name
+        advice = "pass " + arg("transform", best.name)
+    if best.name == "logit" and percent and not scale.percent:
+        advice += phrase(" and {percent=True}")
+    text = (
         f"the limits are symmetric on the {where} scale and not on the model's, so the "
-        "publisher probably worked there. To do the same, " + advice + ".",
-        "data",
+        "publisher probably worked there. To do the same, "
     )
+    warn(text + advice + ".", "data")
 
 
-def _half_width(scale: Transform, y: Array, lower: Array, upper: Array) -> Array:
-    """Half the distance between the limits on the model's scale.
+def _half_widths(scale: Transform, y: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """Half the distance between the limits, on the user's scale and on the model's.
 
     A limit that lies on an end of the range may have been cut off there, so the other side counts
     alone. One beyond the scale's domain was a margin on the user's scale.
     """
     with np.errstate(all="ignore"):
-        middle = scale.forward(y)
-        below, above = middle - scale.forward(lower), scale.forward(upper) - middle
-        margin = (upper - lower) / 2 * scale.slope(y)
-    cut_below = (lower == scale.bounds[0]) & ((below < above) | np.isinf(below))
-    cut_above = (upper == scale.bounds[1]) & ((above < below) | np.isinf(above))
-    half = np.where(cut_below, above, np.where(cut_above, below, (below + above) / 2))
-    return np.where(np.isfinite(half), half, margin)
+        margin = (upper - lower) / 2
+        slope = scale.slope(y)
+        below = scale.forward(y) - scale.forward(lower)
+        above = scale.forward(upper) - scale.forward(y)
+        cut_below = (lower == scale.bounds[0]) & ((below < above) | np.isinf(below))
+        cut_above = (upper == scale.bounds[1]) & ((above < below) | np.isinf(above))
+        half = np.select([cut_below, cut_above], [above, below], (below + above) / 2)
+        half = np.where(np.isfinite(half), half, margin * slope)
+        return np.where(np.isfinite(slope), half / slope, margin), half
 
 
-def _from_limits(
-    columns: Columns, values: dict[str, Array], area: Any, y: Array, scale: Transform
-) -> tuple[Array, Array]:
-    """Half-widths on the user's scale and on the model's."""
-    lower, upper, name = values["lower"], values["upper"], columns["lower"].name
+def _check_limits(columns: Columns, area: Any, y: Array, lower: Array, upper: Array) -> None:
     remedy = phrase(
         "Check that {lower=} and {upper=} name the limits of this estimate, in this order."
     )
-    refuse(lower > upper, area, name, f"above column {columns['upper'].name!r}", remedy)
-    slack = 1e-6 * np.abs(y)
+    fault = f"above column {columns['upper'].name!r}"
+    refuse(lower > upper, area, columns["lower"].name, fault, remedy)
+    slack = _LIMIT_SLACK * np.abs(y)
     outside = (y < lower - slack) | (y > upper + slack)
     refuse(outside, area, columns["y"].name, "outside its limits", remedy)
-    half = _half_width(scale, y, lower, upper)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        slope = scale.slope(y)
-        return np.where(np.isfinite(slope), half / slope, (upper - lower) / 2), half
 
 
-def _doubts(role: str, name: Any, error: Array, y: Array) -> None:
+def _like_upper_limits(error: Array, y: Array) -> bool:
+    if len(y) < _FEWEST_ERRORS or not ((error >= y) & (y > 0)).all():
+        return False
+    return bool(np.ptp(error) * np.ptp(y) > 0 and np.corrcoef(error, y)[0, 1] > _LIMIT_CORRELATION)
+
+
+def _warn_of_wrong_role(role: str | None, name: Any, error: Array, y: Array) -> None:
     """Warn of errors that look like upper limits, or as if they were in another unit."""
-    known, y = error[error > 0], y[error > 0]
-    above = role in ("se", "moe") and len(y) > 4 and ((known >= y) & (y > 0)).all()
-    if above and np.ptp(known) * np.ptp(y) > 0 and np.corrcoef(known, y)[0, 1] > 0.9:
-        text = phrase(
-            "column {name!r} is as large as every estimate and rises with them, as an"
-            " upper limit would. If it is one, give {lower=} and {upper=}.",
-            name=name,
+    positive = error[error > 0]
+    if role in ("se", "moe") and _like_upper_limits(positive, y[error > 0]):
+        sign = phrase(
+            "as large as every estimate and rises with them, as an upper limit would. "
+            "If it is one, give {lower=} and {upper=}."
         )
-    elif role == "cv" and len(known) and np.median(known) > 1:
-        text = phrase(
-            "column {name!r} is mostly above 1, and {cv=} is a fraction. For per cent, use {rse=}.",
-            name=name,
-        )
-    elif role == "rse" and len(known) and known.max() < 1:
-        text = phrase(
-            "column {name!r} is below 1, and {rse=} is in per cent. For a fraction, use {cv=}.",
-            name=name,
-        )
+    elif role == "cv" and len(positive) and np.median(positive) > 1:
+        sign = phrase("mostly above 1, and {cv=} is a fraction. For per cent, use {rse=}.")
+    elif role == "rse" and len(positive) and positive.max() < 1:
+        sign = phrase("below 1, and {rse=} is in per cent. For a fraction, use {cv=}.")
     else:
         return
-    warn(text, "data")
+    warn(f"column {name!r} is " + sign, "data")
 
 
-def _refuse_own_column(columns: Columns) -> None:
-    for role in (*ROLES, "upper"):
-        # A count is its own Poisson variance.
-        if role in columns and role != "var" and columns[role].name == columns["y"].name:
-            raise InputError(
-                phrase(
-                    "{role} names column {columns!r}, which holds the estimates themselves. "
-                    "Name the column of their errors.",
-                    role=arg(role),
-                    columns=columns[role].name,
-                )
-            )
+def _standard_errors(role: str | None, error: Array, y: Array, moe_level: float) -> Array:
+    """One column of errors as standard errors, on the user's scale."""
+    if role == "var":
+        return np.sqrt(error)
+    if role == "moe":
+        return error / normal_quantile(moe_level)
+    if role == "cv":
+        return error * np.abs(y)
+    if role == "rse":
+        return error / 100 * np.abs(y)
+    return error
 
 
 def report_marks(notes: dict[int, str], groups: dict[str, Mask], area: Any) -> None:
-    """One warning that says what the marks did, with an example of each kind."""
+    """Give one warning that says what the marks did, with an example of each kind."""
     parts = [
         named_areas(area[rows]) + f": {effect} (for example, {notes[int(rows.argmax())]})."
         for effect, rows in groups.items()
         if rows.any()
     ]
     if parts:
-        warn(joined(" ", [*parts, "Each has a note in the result."]), "areas")
+        warn(joined(" ", parts) + " Each has a note in the result.", "areas")
 
 
-def _merged(*found: Marks) -> dict[int, str]:
-    """Each area's note. A mark on the estimate outranks one on its error, and a flag does not."""
+def notes_of(*columns: Marks) -> dict[int, str]:
+    """Each area's note. A mark in one column hides those in later ones, and a flag does not."""
     notes: dict[int, str] = {}
     settled: set[int] = set()
-    for marks in found:
+    for marks in columns:
         for row, (kind, words) in marks.items():
             if row not in settled:
                 notes[row] = f"{notes[row]}; {words}" if row in notes else words
@@ -228,63 +253,80 @@ def _merged(*found: Marks) -> dict[int, str]:
     return notes
 
 
-def read_estimates(
-    area: np.ndarray,
-    columns: Columns,
-    scale: Transform,
-    level: float = 0.9,
-    missing_error: str | None = None,
-) -> Reading:
-    """Read the columns, which are keyed by role. `level` is that of the margins or the limits."""
-    count, role = len(area), error_role(columns, scale)
-    direct, y_marks = read_numbers(columns["y"], area)
-    read = {key: read_numbers(columns[key], area) for key in (*ROLES, "upper") if key in columns}
-    values, all_marks = {key: v[0] for key, v in read.items()}, [v[1] for v in read.values()]
-    _refuse_own_column(columns)
-    name = columns[role].name if role else None
+def _read_errors(columns: Columns, area: Any) -> tuple[dict[str, Array], list[Marks]]:
+    """The numbers of each column of errors by its role, and the marks of each."""
+    errors = {}
+    marks = {}
+    for role in ERROR_COLUMNS:
+        if role in columns:
+            errors[role], marks[role] = read_numbers(columns[role], area)
+    for role in errors:
+        # A count is its own Poisson variance.
+        if role != "var" and columns[role].name == columns["y"].name:
+            raise InputError(
+                arg(role) + f" names column {columns[role].name!r}, which holds the estimates "
+                "themselves. Name the column of their errors."
+            )
+    return errors, list(marks.values())
 
-    marks = {row: mark for found in all_marks for row, mark in found.items() if mark[0] != FLAGGED}
-    flagged = np.any([marked(found, FLAGGED, count) for found in (y_marks, *all_marks)], axis=0)
-    censored = marked(y_marks, CENSORED, count) | marked(marks, CENSORED, count)
-    aside = (marked(y_marks, ABSENT, count) | marked(marks, ABSENT, count)) & ~censored
+
+def read_estimates(
+    area: np.ndarray, columns: Columns, scale: Transform, options: OutcomeOptions
+) -> RawEstimates:
+    """Read the estimates and their errors, and act on the publisher's marks."""
+    count = len(area)
+    role = _error_role(columns, scale)
+    name = columns[role].name if role else None
+    direct, y_marks = read_numbers(columns["y"], area)
+    errors, by_column = _read_errors(columns, area)
+    notes = notes_of(y_marks, *by_column)
+
+    # Where both limits have a mark other than a flag, the upper one's counts.
+    error_marks = {
+        row: mark for marks in by_column for row, mark in marks.items() if mark[0] != FLAGGED
+    }
+    censored = marked(CENSORED, count, y_marks, error_marks)
+    unusable = marked(ABSENT, count, y_marks, error_marks) & ~censored
     if "n" in columns or "df" in columns:
-        aside &= np.isnan(direct) | (missing_error == "unsampled")
-    sampled = ~(np.isnan(direct) | censored | aside)
-    exact, notes = marked(marks, EXACT, count) & sampled, _merged(y_marks, *all_marks)
-    if missing_error and role:
-        blank = sampled & ~exact & np.isnan(sum(values.values())) & ~marked(marks, ABSENT, count)
+        # An estimate whose error is withheld can have that error modelled.
+        unusable &= np.isnan(direct) | (options.missing_error == "unsampled")
+    sampled = ~(np.isnan(direct) | censored | unusable)
+    exact = marked(EXACT, count, error_marks) & sampled
+    if options.missing_error:
+        blank = np.isnan(sum(errors.values())) & ~marked(ABSENT, count, error_marks)
+        blank &= sampled & ~exact
         for row in np.flatnonzero(blank).tolist():
             notes[row] = "; ".join(filter(None, (notes.get(row), f"{name} is empty")))
-        if missing_error == "exact":
+        if options.missing_error == "exact":
             exact |= blank
         else:
-            aside, sampled = aside | blank, sampled & ~blank
+            unusable |= blank
+            sampled &= ~blank
 
     y = np.where(sampled, direct, np.nan)
     check_range(y, area, columns["y"].name, scale)
-    values = {key: np.where(sampled & ~exact, v, np.nan) for key, v in values.items()}
-    z = float(ndtri((1 + level) / 2))
+    errors = {key: np.where(sampled & ~exact, values, np.nan) for key, values in errors.items()}
     if role == "lower":
-        se, model_se = (half / z for half in _from_limits(columns, values, area, y, scale))
-        _suggest_scale(scale, y, values["lower"], values["upper"])
+        _check_limits(columns, area, y, **errors)
+        z = normal_quantile(options.limits_level)
+        se, model_se = (half / z for half in _half_widths(scale, y, **errors))
+        _suggest_scale(scale, y, **errors)
     else:
-        error = values[role] if role else np.full(count, np.nan)
+        error = errors[role] if role else np.full(count, np.nan)
         remedy = "Correct it, or empty the estimate to treat the area as unsampled."
         refuse(error < 0, area, name, "negative", remedy)
-        factor = {"moe": z, "rse": 100}.get(role or "", 1)
-        se = np.sqrt(error) if role == "var" else error / factor
-        se = se * np.abs(y) if role in ("cv", "rse") else se
-        with np.errstate(divide="ignore", invalid="ignore"):
-            model_se = np.where(se == 0, 0, se * scale.slope(y))
-        _doubts(role or "", name, error, y)
+        se = _standard_errors(role, error, y, options.moe_level)
+        model_se = on_model_scale(se, y, scale)
+        _warn_of_wrong_role(role, name, error, y)
+    flagged = marked(FLAGGED, count, y_marks, *by_column)
     groups = {
-        "no usable direct estimate, so predicted from the regression": aside,
+        "no usable direct estimate, so predicted from the regression": unusable,
         "censored, so set aside with no estimate": censored,
         "exact, so kept as published": exact,
         "flagged by the publisher, and used": flagged & sampled & ~exact,
     }
     report_marks(notes, groups, area)
-    return Reading(
+    return RawEstimates(
         direct=np.where(censored, np.nan, direct),
         se=np.where(exact, 0, se),
         model_se=np.where(exact, 0, model_se),

@@ -10,20 +10,36 @@ from cbp_bayes.data.direct.counts import (
     Counts,
     count_transform,
     effective_counts,
-    offset,
     read_counts,
     unbiased_root,
     warn_of_rare_events,
+    with_offset,
 )
-from cbp_bayes.data.direct.error_columns import ROLES, Columns, Reading, read_estimates, refuse
+from cbp_bayes.data.direct.error_columns import (
+    ROLES,
+    Columns,
+    OutcomeOptions,
+    RawEstimates,
+    read_estimates,
+    refuse,
+)
 from cbp_bayes.data.tables.numbers import read_numbers
 from cbp_bayes.data.transforms import Transform, make_scale
 from cbp_bayes.errors import InputError
-from cbp_bayes.messages import Text, arg, phrase
+from cbp_bayes.messages import arg, phrase
 from cbp_bayes.record import Record
 
 #: A standard error this many times below the median counts as zero; above it, as no information.
 _SE_RANGE = 1e6
+
+_IF_ZERO = phrase(
+    "If these come from tiny samples, pass {n=} so that their variances are modelled; if they "
+    'are census counts, pass {zero_variance="exact"}.'
+)
+_IF_MISSING = phrase(
+    'If these estimates have no sampling error, pass {missing_error="exact"}; to predict them '
+    'from the other areas, pass {missing_error="unsampled"}; or pass {n=} to model their errors.'
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -66,89 +82,88 @@ class Direct:
 
 
 @dataclass(frozen=True)
-class Sizes:
+class SampleSizes:
     """How much data stand behind each estimate, as far as that is known."""
 
     n: Array | None = None
     df: Array | None = None
-    effective: Array | None = None  # the default is n, or else df + 1
+    effective_n: Array | None = None  # None if the variances cannot be modelled
     counts: Counts | None = None
 
 
-def _read_sizes(columns: Columns, area: Any, reading: Reading, scale: Transform) -> Sizes:
-    found = {}
-    for role, least in (("n", 1), ("df", 0)):
-        if role in columns:
-            found[role] = read_numbers(columns[role], area)[0]
-            bad = reading.sampled & ~(found[role] >= least)
-            remedy = "Correct it, or empty the estimate if the area has no sample."
-            refuse(bad, area, columns[role].name, f"missing or below {least}", remedy)
-    if (n := found.get("n")) is None:
-        return Sizes(df=found.get("df"))
-    return Sizes(n, found.get("df", n - 1), counts=effective_counts(reading, scale, n))
+def _read_sizes(columns: Columns, area: Any, raw: RawEstimates, scale: Transform) -> SampleSizes:
+    def read(role: str, least: int) -> Array | None:
+        if role not in columns:
+            return None
+        sizes = read_numbers(columns[role], area)[0]
+        bad = raw.sampled & ~(sizes >= least)
+        remedy = "Correct it, or empty the estimate if the area has no sample."
+        refuse(bad, area, columns[role].name, f"missing or below {least}", remedy)
+        return sizes
+
+    n = read("n", 1)
+    df = read("df", 0)
+    if n is None:
+        return SampleSizes() if df is None else SampleSizes(df=df, effective_n=df + 1)
+    return SampleSizes(n, n - 1 if df is None else df, n, effective_counts(raw, raw.se, scale, n))
 
 
-def _refuse_unusable(area: Any, reading: Reading, zero: Mask) -> None:
-    """With no sample sizes, nothing can stand in for an error that is zero or missing."""
-    remedy = phrase(
-        "If these come from tiny samples, pass {n=} so that their variances are "
-        'modelled; if they are census counts, pass {zero_variance="exact"}.'
-    )
-    refuse(zero, area, reading.error, "zero, or next to zero beside the others,", remedy)
-    remedy = phrase(
-        'If these estimates have no sampling error, pass {missing_error="exact"};'
-        ' to predict them from the other areas, pass {missing_error="unsampled"};'
-        " or pass {n=} to model their errors."
-    )
-    refuse(reading.sampled & np.isnan(reading.se), area, reading.error, "missing", remedy)
+def _refuse_infinite(area: Any, raw: RawEstimates, scale: Transform) -> None:
+    """Refuse an estimate at an end of the scale, where the delta method gives no variance."""
+    if scale.name == "sqrt":
+        fault = "zero"
+        remedy = phrase("Give the counts as {events=} with {exposure=}, or use no transform.")
+    else:
+        fault = "exactly {:g} or {:g}".format(*scale.span)
+        remedy = phrase("Pass {n=} so that the variance follows from the sample size.")
+    refuse(np.isinf(raw.model_se), area, raw.outcome, fault, remedy)
 
 
 def settle(
-    area: np.ndarray, reading: Reading, scale: Transform, sizes: Sizes, zero_is_exact: bool = False
+    area: np.ndarray,
+    raw: RawEstimates,
+    scale: Transform,
+    sizes: SampleSizes,
+    zero_is_exact: bool = False,
 ) -> Direct:
     """Decide which variances are known, exact or still to be modelled."""
-    sampled, model_se, se, counts = reading.sampled, reading.model_se, reading.se, sizes.counts
-    y = np.where(sampled, reading.direct, np.nan)
-    positive = model_se[(model_se > 0) & np.isfinite(model_se)]
-    typical = np.median(positive) if len(positive) else 1.0
-    zero = model_se <= typical / _SE_RANGE
-    exact, effective = reading.exact | (zero & zero_is_exact), None
-    remedy: Text
-    if counts is not None and (scale.name == "arcsine" or reading.error is None):
+    y = np.where(raw.sampled, raw.direct, np.nan)
+    positive = raw.model_se[(raw.model_se > 0) & np.isfinite(raw.model_se)]
+    median_se = np.median(positive) if len(positive) else 1.0
+    zero = raw.model_se <= median_se / _SE_RANGE
+    exact = raw.exact | (zero & zero_is_exact)
+    se = raw.se
+    counts = sizes.counts
+    if counts is not None and (scale.name == "arcsine" or raw.error is None):
         variance = counts.variance(scale.name)
-        if reading.error is None and counts.kind == "binomial":
+        effective_n = None
+        if raw.error is None and counts.kind == "binomial":
             se = np.sqrt((y - scale.span[0]) * (scale.span[1] - y) / counts.size)
     else:
-        if scale.name == "sqrt":
-            fault, remedy = (
-                "zero",
-                phrase("Give the counts as {events=} with {exposure=}, or use no transform."),
-            )
-        else:
-            fault = "exactly {:g} or {:g}".format(*scale.span)
-            remedy = phrase("Pass {n=} so that the variance follows from the sample size.")
-        refuse(np.isinf(model_se), area, reading.outcome, fault, remedy)
+        _refuse_infinite(area, raw, scale)
+        vast = raw.model_se > median_se * _SE_RANGE
         remedy = "Such an estimate says nothing: empty it to treat the area as unsampled."
-        vast = model_se > typical * _SE_RANGE
-        refuse(vast, area, reading.error, "over a million times the median", remedy)
-        variance = np.where(zero, np.nan, model_se**2)
-        if sizes.df is None:
-            _refuse_unusable(area, reading, zero & ~exact)
-        else:
-            effective = next(v for v in (sizes.effective, sizes.n, sizes.df + 1) if v is not None)
+        refuse(vast, area, raw.error, "over a million times the median", remedy)
+        variance = np.where(zero, np.nan, raw.model_se**2)
+        effective_n = sizes.effective_n
+        if effective_n is None:
+            # With no sample sizes, nothing can stand in for an error that is zero or missing.
+            fault = "zero, or next to zero beside the others,"
+            refuse(zero & ~exact, area, raw.error, fault, _IF_ZERO)
+            refuse(raw.sampled & np.isnan(se), area, raw.error, "missing", _IF_MISSING)
     direct = Direct(
         area=area,
-        direct=reading.direct,
+        direct=raw.direct,
         direct_se=se,
         y=scale.forward(y),
-        variance=np.where(exact, 0, np.where(sampled, variance, np.nan)),
+        variance=np.where(exact, 0, np.where(raw.sampled, variance, np.nan)),
         n=sizes.n,
         df=sizes.df,
-        effective_n=effective,
-        sampled=sampled,
+        effective_n=effective_n,
+        sampled=raw.sampled,
         exact=exact,
-        censored=reading.censored,
-        notes=reading.notes,
+        censored=raw.censored,
+        notes=raw.notes,
         transform=scale.name,
         percent=scale.percent,
         bounds=scale.limits,
@@ -163,36 +178,27 @@ def settle(
     return replace(direct, y=y, extras={"adjusted": scale.back(y)})
 
 
-def check_direct(
-    area: np.ndarray,
-    columns: Columns,
-    *,
-    transform: str | None = None,
-    percent: bool = False,
-    bounds: Any = None,
-    level: float = 0.9,
-    zero_variance: str | None = None,
-    missing_error: str | None = None,
-) -> Direct:
-    """Validate a table's columns, which are keyed by role: y and its error, or events."""
-    scale = make_scale(count_transform(columns, transform, percent), percent, bounds)
-    for name, value in (("zero_variance", zero_variance), ("missing_error", missing_error)):
+def read_direct(area: np.ndarray, columns: Columns, options: OutcomeOptions) -> Direct:
+    """The checked direct estimates, from columns of estimates and their errors, or of events."""
+    transform = count_transform(columns, options.transform, options.percent)
+    scale = make_scale(transform, options.percent, options.bounds)
+    if columns.keys().isdisjoint(ROLES):
+        no_errors = " is about a column of errors, and there is none. Leave it out."
         # Released programs may pass zero_variance with n alone.
-        if value and ("events" in columns or name == "missing_error") and not {*ROLES} & {*columns}:
-            raise InputError(
-                phrase(
-                    "{name} is about a column of errors, and there is none. Leave it out.",
-                    name=arg(name),
-                )
-            )
-    if "events" in columns:
-        reading, counts = read_counts(area, columns, scale)
-        counts = offset(counts) if transform is None else counts
-        n = read_numbers(columns["n"], area)[0] if "n" in columns else None
-        sizes = Sizes(n, None if n is None else np.maximum(n - 1, 0), counts=counts)
-        extras = {"events": counts.events, "n" if "n" in columns else "exposure": counts.size}
-        direct = settle(area, reading, scale, sizes)
-        return replace(direct, extras=extras | direct.extras, record=Record(counts=counts.kind))
-    reading = read_estimates(area, columns, scale, level, missing_error)
-    sizes = _read_sizes(columns, area, reading, scale)
-    return settle(area, reading, scale, sizes, zero_variance == "exact")
+        if options.zero_variance and "events" in columns:
+            raise InputError(arg("zero_variance") + no_errors)
+        if options.missing_error:
+            raise InputError(arg("missing_error") + no_errors)
+    if "events" not in columns:
+        raw = read_estimates(area, columns, scale, options)
+        sizes = _read_sizes(columns, area, raw, scale)
+        return settle(area, raw, scale, sizes, options.zero_variance == "exact")
+    raw, counts = read_counts(area, columns, scale)
+    counts = with_offset(counts) if options.transform is None else counts
+    sizes = SampleSizes(counts=counts)
+    if "n" in columns:
+        n = read_numbers(columns["n"], area)[0]
+        sizes = replace(sizes, n=n, df=np.maximum(n - 1, 0))
+    direct = settle(area, raw, scale, sizes)
+    extras = {"events": counts.events, "n" if "n" in columns else "exposure": counts.size}
+    return replace(direct, extras=extras | direct.extras, record=Record(counts=counts.kind))

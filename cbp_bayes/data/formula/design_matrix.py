@@ -17,9 +17,9 @@ from cbp_bayes import limits
 from cbp_bayes.core.arrays import Array, Mask
 from cbp_bayes.data.checks.factor_levels import doubtful_levels, one_form
 from cbp_bayes.data.formula.rank import check_rank as check_rank
-from cbp_bayes.data.formula.rank import rank_fault as rank_fault
 from cbp_bayes.data.formula.terms import (
     FUNCTIONS,
+    SHOWN_LENGTH,
     factor_columns,
     misread_arithmetic,
     parse_terms,
@@ -42,12 +42,9 @@ def split_formula(formula: Any) -> tuple[str, str]:
         raise InputError(f"the formula must look like 'y ~ x1 + x2' or 'y ~ 1'; got {formula!r}.")
     if re.fullmatch(r"[\w.]+\(.*\)", sides[1]):
         raise InputError(
-            phrase(
-                "the left side of the formula must be a column, not {sides}: the standard"
-                " errors would stay on the old scale. Use {transform=}, or put a column "
-                "name that has brackets in backticks.",
-                sides=sides[1],
-            )
+            f"the left side of the formula must be a column, not {sides[1]}: the standard errors "
+            "would stay on the old scale. "
+            + phrase("Use {transform=}, or put a column name that has brackets in backticks.")
         )
     return sides[1].strip("`"), sides[2].strip()
 
@@ -59,43 +56,44 @@ def variables(terms: str, frame: pd.DataFrame) -> list[str]:
     return sorted({name for factor in factors for name in factor_columns(factor, frame.columns)})
 
 
-def _covariate(values: pd.Series, area: Any, as_category: bool, doubts: list[Text]) -> pd.Series:
-    """One covariate with no gaps, as numbers or as categories. Flags are added to `doubts`."""
+def _from_text(values: pd.Series, area: Any, as_category: bool, flags: list[Text]) -> pd.Series:
+    """A column of text as categories or, if it holds mostly numbers, as numbers."""
+    name = values.name
+    numbers, marks, not_numbers = parse(values)
+    # A letter that touches a covariate's number is as likely a unit or a slip as a flag.
+    slips = [row for row in marks if re.search(r"\d[a-z]+$", str(values.iloc[row]).strip())]
+    not_numbers = sorted(not_numbers + slips)
+    if as_category or np.isfinite(numbers).sum() - len(slips) <= len(not_numbers):
+        text = values.astype(str).str.strip()
+        return one_form(text.where(values.notna() & (text != "")).astype("category"), True)
+    if not_numbers:
+        cells = values.iloc[not_numbers]
+        if all(in_brackets(str(cell).strip()) for cell in cells):
+            read_numbers(values, area)  # This refuses them, and says how to read brackets.
+        raise InputError(
+            f"column {name!r} is mostly numbers but has text for {counted(area[not_numbers])}: "
+            f"{listing(cells.unique(), 4)}. Correct these cells, or write C({name}) if it holds "
+            "categories."
+        )
+    if not marks and values.astype(str).str.match(r"0\d").any():
+        raise InputError(
+            f"column {name!r} holds numbers with leading zeros, which look like codes. "
+            f"Write C({name}) if they are categories, or remove the zeros."
+        )
+    if flagged := [row for row, (kind, _) in marks.items() if kind == FLAGGED]:
+        use = f", and its numbers are used as they stand (for example, {marks[flagged[0]][1]})."
+        flags.append(f"covariate {name!r} is flagged for " + named_areas(area[flagged]) + use)
+    return pd.Series(numbers, name=name)
+
+
+def _covariate(values: pd.Series, area: Any, as_category: bool, flags: list[Text]) -> pd.Series:
+    """One covariate with no gaps, as numbers or as categories. A warning is added to `flags`."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         values = one_form(values.cat.remove_unused_categories())
     elif values.dtype.kind in "iuf" and not as_category:
         values = pd.Series(read_numbers(values, area)[0], name=values.name)
     elif values.dtype.kind not in "iufb":
-        numbers, marks, strange = parse(values)
-        # A letter that touches a covariate's number is as likely a unit or a slip as a flag.
-        slips = [row for row in marks if re.search(r"\d[a-z]+$", str(values.iloc[row]).strip())]
-        numeric, strange = int(np.isfinite(numbers).sum()) - len(slips), sorted(strange + slips)
-        if as_category or numeric <= len(strange):
-            text = values.astype(str).str.strip()
-            values = one_form(text.where(values.notna() & (text != "")).astype("category"), True)
-        elif strange:
-            if all(in_brackets(str(cell).strip()) for cell in values.iloc[strange]):
-                read_numbers(values, area)
-            raise InputError(
-                f"column {values.name!r} is mostly numbers but has text for "
-                f"{counted(area[strange])}: {listing(values.iloc[strange].unique(), 4)}. "
-                f"Correct these cells, or write C({values.name}) if it holds categories."
-            )
-        elif not marks and values.astype(str).str.match(r"0\d").any():
-            raise InputError(
-                f"column {values.name!r} holds numbers with leading zeros, which look like codes. "
-                f"Write C({values.name}) if they are categories, or remove the zeros."
-            )
-        else:
-            flagged = [row for row, (kind, _) in marks.items() if kind == FLAGGED]
-            if flagged:
-                doubts.append(
-                    f"covariate {values.name!r} is flagged for "
-                    + named_areas(area[flagged])
-                    + ", and its "
-                    f"numbers are used as they stand (for example, {marks[flagged[0]][1]})."
-                )
-            values = pd.Series(numbers, name=values.name)
+        values = _from_text(values, area, as_category, flags)
     gaps = values.isna().to_numpy()
     if gaps.any():
         raise InputError(
@@ -119,7 +117,8 @@ def _labelled(frame: pd.DataFrame, name: str, what: str) -> pd.Series:
     values = column(frame, name, what)
     if isinstance(values.dtype, pd.CategoricalDtype) and f"{values.name}{LABEL}" in frame:
         pairs = pd.concat([values, frame[f"{values.name}{LABEL}"]], axis=1).drop_duplicates()
-        stored, labels = pairs.iloc[:, 0], pairs.iloc[:, 1]
+        stored = pairs.iloc[:, 0]
+        labels = pairs.iloc[:, 1]
         if stored.is_unique and labels.is_unique and pairs.notna().all(axis=None):
             renamed = dict(zip(stored, labels, strict=True))
             return values.cat.remove_unused_categories().cat.rename_categories(renamed)
@@ -127,6 +126,7 @@ def _labelled(frame: pd.DataFrame, name: str, what: str) -> pd.Series:
 
 
 def _in_c(terms: str, name: str) -> bool:
+    """Whether the terms wrap this column in C()."""
     return bool(re.search(rf"\bC\(\s*`?{re.escape(name)}`?\s*[,)]", terms))
 
 
@@ -136,18 +136,19 @@ def _is_factor(terms: str, values: pd.Series, name: str) -> bool:
 
 def covariates(terms: str, frame: pd.DataFrame, area: Any, what: str) -> pd.DataFrame:
     """The checked columns that the terms use."""
-    columns, doubts, terms = {}, list[Text](), respelled(terms, frame.columns)
+    terms = respelled(terms, frame.columns)
+    columns = {}
+    flags: list[Text] = []
     for name in variables(terms, frame):
-        as_category = _in_c(terms, name)
-        columns[name] = _covariate(_labelled(frame, name, what), area, as_category, doubts)
+        columns[name] = _covariate(_labelled(frame, name, what), area, _in_c(terms, name), flags)
         if _is_factor(terms, columns[name], name):
             _check_size(len(frame), columns[name].nunique(), f"column {name!r}, as categories,")
     used = pd.DataFrame(columns, index=pd.RangeIndex(len(frame)))
-    used.attrs = {"doubts": doubts}  # for `cautions`
+    used.attrs = {"flags": flags}  # `cautions` warns of them once the design has passed its checks
     return used
 
 
-def _sized(name: str, rows: int) -> Callable[..., Any]:
+def _size_checked(name: str, rows: int) -> Callable[..., Any]:
     """One of Formulaic's functions, which first counts the columns that it is asked for."""
 
     @wraps(TRANSFORMS[name])
@@ -163,7 +164,7 @@ def _sized(name: str, rows: int) -> Callable[..., Any]:
 
 
 def _matrix(parsed: SimpleFormula, used: pd.DataFrame, output: str) -> Any:
-    wide = {name: _sized(name, len(used)) for name in _WIDE}
+    wide = {name: _size_checked(name, len(used)) for name in _WIDE}
     return parsed.get_model_matrix(
         used, context=FUNCTIONS | wide, na_action="ignore", output=output
     )
@@ -190,7 +191,8 @@ def _least_width(parsed: SimpleFormula, used: pd.DataFrame) -> int:
 
 def design_matrix(terms: str, used: pd.DataFrame, area: Any) -> tuple[Array, tuple[str, ...]]:
     """X and its column names, from the result of `covariates`."""
-    parsed, what = parse_terms(respelled(terms, used.columns)), f"the formula {terms[:200]!r}"
+    parsed = parse_terms(respelled(terms, used.columns))
+    what = f"the formula {terms[:SHOWN_LENGTH]!r}"
     _check_size(len(used), len(parsed), what)
     # Crossed categories can be vast, so their exact size is learned from a sparse matrix.
     sparse = any(term.degree > 1 for term in parsed)
@@ -199,6 +201,7 @@ def design_matrix(terms: str, used: pd.DataFrame, area: Any) -> tuple[Array, tup
             _check_size(len(used), _least_width(parsed, used), what)
             matrix = _matrix(parsed, used, "sparse" if sparse else "numpy")
     except (FormulaicError, ValueError, TypeError) as error:
+        # Our own refusals pass as they are, even if Formulaic has wrapped them.
         for cause in (error, error.__cause__):
             if isinstance(cause, InputError):
                 raise cause from None
@@ -219,7 +222,7 @@ def cautions(terms: str, used: pd.DataFrame, area: Any, sampled: Mask | None) ->
     factors = [name for name in used if _is_factor(terms, used[name], name)]
     for text in misread_arithmetic(terms, {*used} - {*factors}):
         warn(text, "model")
-    for text in used.attrs.get("doubts", ()):
+    for text in used.attrs.get("flags", ()):
         warn(text, "data")
     for name in factors:
         for text in doubtful_levels(name, used[name], area, sampled):
@@ -243,9 +246,9 @@ def check_finite(X: Array, names: tuple[str, ...], area: Any) -> None:
 def outcome(formula: str, frame: pd.DataFrame, what: str) -> tuple[pd.Series, str]:
     """The outcome's column and the right-hand side, which must not use the outcome."""
     name, terms = split_formula(formula)
-    found = find_column(frame.columns, name, what)
-    if {name, found} & set(variables(terms, frame)):
+    spelling = find_column(frame.columns, name, what)
+    if {name, spelling} & set(variables(terms, frame)):
         raise InputError(
-            f"column {found!r} is on both sides of the formula. Remove it from the right."
+            f"column {spelling!r} is on both sides of the formula. Remove it from the right."
         )
-    return frame[found], terms
+    return frame[spelling], terms

@@ -4,6 +4,7 @@ import ast
 import re
 from collections.abc import Iterable, Iterator
 from functools import lru_cache
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,10 @@ FUNCTIONS = {"sqrt": np.sqrt, "log1p": np.log1p, "expm1": np.expm1, "abs": np.ab
 
 #: Products that expanding a formula may take. It is about a second's work.
 _MOST_PRODUCTS = 100_000
+#: A power is counted up to this, which keeps the count finite. Two terms pass the limit by then.
+_HIGHEST_POWER = 20
+#: A message shows this many characters of a formula that may be vast.
+SHOWN_LENGTH = 200
 _PIECES = re.compile(
     r"""(?P<quoted>`[^`]*`|"[^"]*"|'[^']*')"""
     r"|(?<![\w.)\]])(?P<name>[^\W\d][\w.]*)(?P<call>\s*\()?"
@@ -31,18 +36,19 @@ _PIECES = re.compile(
 
 def respelled(terms: str, columns: Iterable[Any]) -> str:
     """The terms with R's spellings in Formulaic's: factor(z), I(x^2) and log(pop.density)."""
-    known, in_code = {tidy(name) for name in columns}, [False]
+    known = set(map(tidy, columns))
+    in_code = [False]  # for each open bracket, whether it holds Python and not a formula's terms
 
-    def piece(found: re.Match[str]) -> str:
-        text, name = found[0], found["name"]
-        if found["call"]:
+    def respell(piece: re.Match[str]) -> str:
+        text, name = piece.group(0, "name")
+        if piece["call"]:
             in_code.append(True)
             return "C(" if name in ("factor", "as.factor") else text
         if text in "({":
             in_code.append(in_code[-1] or text == "{")
         elif text in ")}" and len(in_code) > 1:
             in_code.pop()
-        elif found["power"] and in_code[-1]:
+        elif piece["power"] and in_code[-1]:
             return "**"
         elif name and "." in name and in_code[-1]:
             owner = name.partition(".")[0]
@@ -50,19 +56,25 @@ def respelled(terms: str, columns: Iterable[Any]) -> str:
                 return f"`{name}`"
         return text
 
-    return _PIECES.sub(piece, terms)
+    return _PIECES.sub(respell, terms)
 
 
 def _products(node: Any) -> float:
     """At most how many terms a part of a formula has before repeats are merged."""
     if not isinstance(node, ASTNode):
         return 1
-    sizes, symbol = [_products(part) for part in node.args], node.operator.symbol
+    sizes = [_products(part) for part in node.args]
+    symbol = node.operator.symbol
     if symbol in ("^", "**") and str(node.args[1]).isdigit():
         power = int(str(node.args[1]))
-        return min(max(sizes[0] ** min(power, 20), power), _MOST_PRODUCTS + 1)
-    crossed = float(np.prod(sizes, dtype=float)) if symbol in (":", "*") else 0
-    return min(crossed + (sum(sizes) if symbol != ":" else 0), _MOST_PRODUCTS + 1)
+        count = max(sizes[0] ** min(power, _HIGHEST_POWER), power)
+    elif symbol == ":":
+        count = prod(sizes)
+    elif symbol == "*":
+        count = prod(sizes) + sum(sizes)
+    else:
+        count = sum(sizes)
+    return min(count, _MOST_PRODUCTS + 1)
 
 
 @lru_cache(maxsize=64)
@@ -74,7 +86,7 @@ def parse_terms(terms: str) -> SimpleFormula:
         parsed = Formula(terms)
     except RecursionError:
         raise InputError(
-            f"the formula {terms[:200]!r} has too many terms to expand. The limit is "
+            f"the formula {terms[:SHOWN_LENGTH]!r} has too many terms to expand. The limit is "
             f"{limits.COEFFICIENTS} coefficients: cross fewer terms, or remove some."
         ) from None
     except (FormulaicError, SyntaxError) as error:
@@ -95,14 +107,16 @@ def parse_terms(terms: str) -> SimpleFormula:
 
 def factor_columns(factor: Factor, columns: Iterable[Any]) -> set[str]:
     """The columns that one factor uses, as it spells them."""
+    if factor.eval_method is Factor.EvalMethod.LOOKUP:
+        return {factor.expr}
     if factor.eval_method is not Factor.EvalMethod.PYTHON:
-        return {factor.expr} if factor.eval_method is Factor.EvalMethod.LOOKUP else set()
-    found, present = set(), set(columns)
+        return set()
+    quoted = set()
 
     def unquote(piece: re.Match[str]) -> str:
         if not piece[0].startswith("`"):
             return piece[0]
-        found.add(piece[0][1:-1])
+        quoted.add(piece[0][1:-1])
         return " _ "
 
     nodes = list(ast.walk(ast.parse(_PIECES.sub(unquote, factor.expr).strip(), mode="eval")))
@@ -110,7 +124,7 @@ def factor_columns(factor: Factor, columns: Iterable[Any]) -> set[str]:
     for call in calls:
         name = getattr(call.func, "id", None)
         if name == "Q" and call.args and isinstance(call.args[0], ast.Constant):
-            found.add(str(call.args[0].value))
+            quoted.add(str(call.args[0].value))
         elif name and name not in TRANSFORMS and name not in FUNCTIONS:
             raise InputError(
                 f"the formula calls {name}(), which is not known. Use log, log1p, sqrt, exp, abs, "
@@ -119,10 +133,11 @@ def factor_columns(factor: Factor, columns: Iterable[Any]) -> set[str]:
             )
     called = {id(call.func) for call in calls}
     names = {n.id for n in nodes if isinstance(n, ast.Name) and id(n) not in called} - {"_"}
-    return found | {name for name in names if name in present or name not in TRANSFORMS}
+    # A name of Formulaic's, such as np, is a column only if the table has it.
+    return quoted | (names - (TRANSFORMS.keys() - set(columns)))
 
 
-def factor_text(factor: Factor) -> str:
+def _factor_text(factor: Factor) -> str:
     """A factor as a formula spells it."""
     text = factor.expr
     if factor.eval_method is Factor.EvalMethod.LOOKUP:
@@ -136,10 +151,11 @@ def factor_text(factor: Factor) -> str:
 
 def term_text(term: Term) -> str:
     """A term as a formula spells it."""
-    return ":".join(factor_text(factor) for factor in term.factors)
+    return ":".join(map(_factor_text, term.factors))
 
 
 def _nodes(root: Any) -> Iterator[ASTNode]:
+    """Every operation in a parsed formula."""
     pending = [root]
     while pending:
         if isinstance(node := pending.pop(), ASTNode):
@@ -150,7 +166,7 @@ def _nodes(root: Any) -> Iterator[ASTNode]:
 def _single(node: Any) -> str | None:
     """The text of a part of a formula, if it is one column or one call."""
     named = isinstance(node, Token) and node.kind in (Token.Kind.NAME, Token.Kind.PYTHON)
-    return factor_text(node.to_factor()) if named else None
+    return _factor_text(node.to_factor()) if named else None
 
 
 def misread_arithmetic(terms: str, numeric: set[str]) -> Iterator[str]:
@@ -158,11 +174,12 @@ def misread_arithmetic(terms: str, numeric: set[str]) -> Iterator[str]:
     for node in _nodes(DefaultFormulaParser().get_ast(terms)):
         if len(node.args) != 2:
             continue
-        symbol, (left, right) = node.operator.symbol, map(_single, node.args)
+        symbol = node.operator.symbol
+        left, right = map(_single, node.args)
         power = str(node.args[1]) if symbol in ("^", "**") else None
         if left and power not in (None, "1"):
-            written, meant = f"{left}{symbol}{power}", f"I({left}**{power})"
-            yield f"{written} is just {left} in a formula. For the power, write {meant}."
+            written = f"{left}{symbol}{power}"
+            yield f"{written} is just {left} in a formula. For the power, write I({left}**{power})."
         elif left and left == right and symbol in (":", "*"):
             written = f"{left}{symbol}{left}"
             yield f"{written} is just {left} in a formula. For the square, write I({left}**2)."
@@ -171,10 +188,8 @@ def misread_arithmetic(terms: str, numeric: set[str]) -> Iterator[str]:
                 f"{left}/{right} means {left} + {left}:{right} in a formula. For the ratio, "
                 f"write I({left}/{right})."
             )
-        elif symbol == "-" and right:
-            before = node.args[0].to_terms()
-            if not any(term_text(term) == right for term in before):
-                yield (
-                    f"'- {right}' removes a term that the formula does not have, so {right} is "
-                    f"not used. For a difference, write it inside I(), as in I(x - {right})."
-                )
+        elif symbol == "-" and right and right not in map(term_text, node.args[0].to_terms()):
+            yield (
+                f"'- {right}' removes a term that the formula does not have, so {right} is "
+                f"not used. For a difference, write it inside I(), as in I(x - {right})."
+            )

@@ -1,6 +1,6 @@
 """Strata, clusters and sampling fractions, stage by stage."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,26 @@ from cbp_bayes.data.tables.area_codes import area_codes
 from cbp_bayes.data.tables.numbers import parse
 from cbp_bayes.errors import InputError
 from cbp_bayes.files.columns import column, keys
-from cbp_bayes.messages import arg, counted, phrase
+from cbp_bayes.messages import arg, listing, phrase
+
+
+@dataclass(frozen=True, eq=False)
+class SurveyDesign:
+    """The arguments of `from_units` that describe how the respondents were drawn."""
+
+    area: Any
+    weights: Any
+    strata: Any
+    psu: Any
+    fpc: Any
+    lonely_psu: str | None
+    replicates: Any
+    replicate_method: Any
+    fay: float | None
+    replicate_scale: Any
+    replicate_centre: str | None
+    replicate_factors: bool
+    sample: Any = None  # the `svy.Sample` that they were read from
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,11 +42,10 @@ class Stage:
     group: Index  # by cluster
     fraction: Array  # by group: the share of its clusters that was drawn, or 0 if unknown
 
-    @classmethod
-    def of(cls, group: Index, cluster: Index) -> "Stage":
-        """From each respondent's group, and cluster within it, with no sampling fraction."""
-        cluster = crossed(group, cluster)
-        return cls(cluster, by_level(cluster, group), np.zeros(group.max() + 1))
+    @property
+    def stratum(self) -> Index:
+        """Each respondent's group, which is a stratum for this stage."""
+        return self.group[self.cluster]
 
     @property
     def drawn(self) -> Index:
@@ -39,10 +57,6 @@ class Stage:
         """The groups whose one cluster was not certain to be drawn."""
         return (self.drawn == 1) & (self.fraction < 1)
 
-    def by_respondent(self, values: Any) -> Any:
-        """Values by group, for each respondent."""
-        return values[self.group[self.cluster]]
-
 
 def crossed(first: Index, second: Index) -> Index:
     """A number from 0 for each pair of levels that occurs."""
@@ -51,9 +65,9 @@ def crossed(first: Index, second: Index) -> Index:
 
 def by_level(level: Index, values: Any) -> Any:
     """One value for each level, where the rows of a level agree."""
-    found = np.zeros(level.max() + 1, dtype=values.dtype)
-    found[level] = values
-    return found
+    level_values = np.zeros(level.max() + 1, dtype=values.dtype)
+    level_values[level] = values
+    return level_values
 
 
 def sums(level: Index, values: Any, count: int = 0) -> Array:
@@ -63,14 +77,32 @@ def sums(level: Index, values: Any, count: int = 0) -> Array:
 
 def listed(names: Any) -> list[Any]:
     """An option that takes one name or several, as a list."""
-    return [] if names is None else list(names) if isinstance(names, list | tuple) else [names]
+    if names is None:
+        return []
+    return list(names) if isinstance(names, list | tuple) else [names]
 
 
-def levels(table: pd.DataFrame, names: Any, option: str) -> Index:
+def number_of(count: int, noun: str) -> str:
+    """For example, '1 PSU' or '12 strata'."""
+    plural = "strata" if noun == "stratum" else f"{noun}s"
+    return f"{count:,} {noun if count == 1 else plural}"
+
+
+def named_groups(
+    table: pd.DataFrame, columns: list[Any], stage: Stage, which: Mask, noun: str
+) -> str:
+    """Count some groups of a stage, and name them by their values in these columns."""
+    rows = by_level(stage.stratum, np.arange(len(table)))[which]
+    parts = [keys(column(table, name).iloc[rows]) for part in columns for name in listed(part)]
+    names = ["/".join(row) for row in zip(*parts, strict=True)] or ["the whole sample"]
+    return f"{number_of(len(names), noun)} ({listing(names)})"
+
+
+def _levels(table: pd.DataFrame, names: Any, option: str) -> Index:
     """Each respondent's level of these columns together, numbered from 0."""
     level: Index = np.zeros(len(table), dtype=np.int64)
     for name in listed(names):
-        where = phrase("column {name!r}, given as {option},", name=name, option=arg(option))
+        where = f"column {name!r}, given as " + arg(option) + ","
         values = column(table, name, UNITS)
         try:
             member, distinct = pd.factorize(area_codes(values, "", unique=False))
@@ -82,31 +114,23 @@ def levels(table: pd.DataFrame, names: Any, option: str) -> Index:
     return level
 
 
-def spoken(table: pd.DataFrame, names: list[Any], level: Index, which: Mask) -> list[str]:
-    """What a message calls these levels."""
-    rows = by_level(level, np.arange(len(level)))[which]
-    parts = [keys(column(table, name).iloc[rows]) for part in names for name in listed(part)]
-    return ["/".join(row) for row in zip(*parts, strict=True)] or ["the whole sample"]
+def _fractions(table: pd.DataFrame, name: Any, stage: Stage, grouping: list[Any]) -> Array:
+    """Each group's sampling fraction, from population counts or, if none is above 1, as given.
 
-
-def _fractions(table: pd.DataFrame, name: Any, stage: Stage, above: list[Any]) -> Array:
-    """From population counts, or from fractions if no value is above 1."""
-    values, group = parse(column(table, name, UNITS))[0], stage.group[stage.cluster]
-    count, noun = by_level(group, values), "cluster" if len(above) > 1 else "stratum"
+    `grouping` has the columns of the strata and of all earlier stages.
+    """
+    values = parse(column(table, name, UNITS))[0]
+    group = stage.stratum
+    count = by_level(group, values)
+    noun = "cluster" if len(grouping) > 1 else "stratum"
 
     def refuse(bad: Mask, fault: str) -> None:
         if bad.any():
-            where = counted(spoken(table, above, group, bad), noun).replace("stratums", "strata")
+            groups = named_groups(table, grouping, stage, bad, noun)
             raise InputError(
-                phrase(
-                    "column {name!r}, given as {fpc=}, {fault} {where}. It must hold the "
-                    "number of sampling units in the population of each {noun}, or the "
-                    "fraction that was drawn.",
-                    name=name,
-                    fault=fault,
-                    where=where,
-                    noun=noun,
-                )
+                f"column {name!r}, given as " + arg("fpc") + f", {fault} {groups}. "
+                f"It must hold the number of sampling units in the population of each {noun}, or "
+                "the fraction that was drawn."
             )
 
     refuse(np.bincount(group, ~(values > 0)) > 0, "is missing, zero or negative in")
@@ -117,38 +141,36 @@ def _fractions(table: pd.DataFrame, name: Any, stage: Stage, above: list[Any]) -
     return stage.drawn / count
 
 
-def read_stages(table: pd.DataFrame, strata: Any, psu: Any, fpc: Any) -> tuple[Stage, ...]:
+def read_stages(table: pd.DataFrame, design: SurveyDesign) -> tuple[Stage, ...]:
     """The stages that add to the variance. Without `psu`, respondents were drawn one by one."""
-    clusters, sizes = listed(psu), listed(fpc)
-    if len(sizes) > len(clusters) + 1:
-        raise InputError(
-            phrase(
-                "{fpc=} names {count} columns, one for each stage, and {psu=} only "
-                "{other_count}. Give a column of clusters for each stage; the last may be"
-                " left out if it drew respondents.",
-                count=len(sizes),
-                other_count=len(clusters),
-            )
+    psu = listed(design.psu)
+    fpc = listed(design.fpc)
+    if len(fpc) > len(psu) + 1:
+        text = phrase(
+            "{fpc=} names {sizes} columns, one for each stage, and {psu=} only {clusters}. Give a "
+            "column of clusters for each stage; the last may be left out if it drew respondents.",
+            sizes=len(fpc),
+            clusters=len(psu),
         )
-    stages, group = [], levels(table, strata, "strata")
-    for depth in range(max(len(clusters), len(sizes), 1)):
-        named = depth < len(clusters)
-        stage = Stage.of(
-            group,
-            levels(table, [*listed(clusters[depth])], "psu") if named else np.arange(len(table)),
-        )
-        if depth < len(sizes):
-            fraction = _fractions(table, sizes[depth], stage, [strata, *clusters[:depth]])
-            stage = Stage(stage.cluster, stage.group, fraction)
+        raise InputError(text)
+    stages = []
+    group = _levels(table, design.strata, "strata")
+    for depth in range(max(len(psu), len(fpc), 1)):
+        drawn = _levels(table, psu[depth], "psu") if depth < len(psu) else np.arange(len(table))
+        cluster = crossed(group, drawn)
+        stage = Stage(cluster, by_level(cluster, group), np.zeros(group.max() + 1))
+        if depth < len(fpc):
+            fraction = _fractions(table, fpc[depth], stage, [design.strata, *psu[:depth]])
+            stage = replace(stage, fraction=fraction)
         stages.append(stage)
-        group = stage.cluster
+        group = cluster
     # A stage that was drawn with replacement carries the variance of all later ones.
-    return tuple(stages[: len(sizes) + 1])
+    return tuple(stages[: len(fpc) + 1])
 
 
 def implied_weights(stages: tuple[Stage, ...]) -> Array:
     """The inverse of each respondent's chance of being drawn."""
-    known = [stage.by_respondent(stage.fraction) for stage in stages if stage.fraction.any()]
+    known = [stage.fraction[stage.stratum] for stage in stages if stage.fraction.any()]
     return 1 / np.prod(known, axis=0)
 
 
@@ -157,10 +179,10 @@ def first_random_stage(stages: tuple[Stage, ...]) -> tuple[Index, Index, Array, 
 
     A PSU that was certain to be drawn is a stratum, and its own clusters are the PSUs.
     """
-    fractions = np.array([stage.by_respondent(stage.fraction) for stage in stages])
-    random = fractions < 1
-    depth, rows = random.argmax(axis=0), np.arange(fractions.shape[1])
-    groups = np.array([stage.group[stage.cluster] for stage in stages])[depth, rows]
+    fractions = np.array([stage.fraction[stage.stratum] for stage in stages])
+    depth = (fractions < 1).argmax(axis=0)
+    rows = np.arange(len(depth))
+    groups = np.array([stage.stratum for stage in stages])[depth, rows]
     clusters = np.array([stage.cluster for stage in stages])[depth, rows]
     later = np.where(np.arange(len(stages))[:, None] > depth, fractions, 1).prod(axis=0)
     return crossed(depth, groups), crossed(depth, clusters), fractions[depth, rows], later

@@ -11,10 +11,17 @@ from scipy.special import expit
 
 from cbp_bayes.core.arrays import Array, Index
 from cbp_bayes.data.surveys.design import by_level, crossed, sums
-from cbp_bayes.data.surveys.replicate_weights import Replicates
+from cbp_bayes.data.surveys.replicate_weights import ReplicateWeights
 from cbp_bayes.data.surveys.units import Units, deviations
 
+#: The grid for rho's posterior, from 0.00005 to 0.998. It is even in the logit.
 _RHO = expit(np.linspace(-10, 6, 161))
+#: A difference below this, between sums of shares or weights, comes from rounding.
+_ROUNDING = 1e-9
+#: The covariance within shared PSUs is estimated only if there are this many.
+_FEWEST_SHARED = 10
+#: That covariance is clear if it is this many standard errors above 0: a one-sided test at 1%.
+_CLEAR_COVARIANCE = 2.33
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,25 +34,26 @@ class Cells:
     psu: Index
     stratum: Index
     share: Array  # of the area's weight
-    gap: Array  # of the cell's mean from the area's
-    noise: Array  # the pair for the variance of the cell's mean
+    residual: Array  # of the cell's mean from the area's
+    pair: Array  # for the variance of the cell's mean
     squares: Array  # weighted mean square of the answers about the area's mean
 
     @classmethod
     def build(cls, units: Units, stratum: Index, psu: Index) -> "Cells":
-        _, share, gap = deviations(units)
-        of = crossed(units.member, psu)
-        mass = sums(of, share)
+        """From the stratum and the PSU of every respondent in the table."""
+        _, share, residual = deviations(units)
+        of = crossed(units.member, psu[units.used])
+        cell_share = sums(of, share)
         return cls(
             count=len(units.n),
             of=of,
             area=by_level(of, units.member),
-            psu=by_level(of, psu),
-            stratum=by_level(of, stratum),
-            share=mass,
-            gap=np.bincount(of, share * gap) / mass,
-            noise=np.array([np.ones(len(mass)), np.bincount(of, share**2) / mass**2]),
-            squares=np.bincount(of, share * gap**2) / mass,
+            psu=by_level(of, psu[units.used]),
+            stratum=by_level(of, stratum[units.used]),
+            share=cell_share,
+            residual=np.bincount(of, share * residual) / cell_share,
+            pair=np.array([np.ones_like(cell_share), np.bincount(of, share**2) / cell_share**2]),
+            squares=np.bincount(of, share * residual**2) / cell_share,
         )
 
     def total(self, values: Array) -> Array:
@@ -55,7 +63,7 @@ class Cells:
     @property
     def parts(self) -> Array:
         """Each cell's part in the variance of its area's mean, with no finite-population factor."""
-        return self.share**2 * self.noise
+        return self.share**2 * self.pair
 
     @property
     def n_psu(self) -> Array:
@@ -80,45 +88,50 @@ def linearised_moments(
     The estimate is too low by about one PSU's worth, as it measures from the area's own mean.
     `drawn`, `fraction` and `later` are the stratum's PSUs and the sampling fractions, by cell.
     """
-    parts, whole = cells.parts, cells.total(cells.parts)
+    parts = cells.parts
+    whole = cells.total(parts)
 
     def mean_square(part: Array, share: Array, area: Index) -> Array:
         return part * (1 - 2 * share) + share**2 * whole[:, area]
 
     factor = (1 - fraction) * np.where(drawn > 1, drawn / np.maximum(drawn - 1, 1), lonely_counts)
     expected = cells.total(factor * mean_square(parts, cells.share, cells.area))
-    piece = crossed(cells.area, cells.stratum)
-    area, centring = by_level(piece, cells.area), by_level(piece, (drawn > 1) * factor / drawn)
+    piece = crossed(cells.area, cells.stratum)  # the part of an area that lies in a stratum
+    area = by_level(piece, cells.area)
+    centring = by_level(piece, np.where(drawn > 1, factor / drawn, 0))
     squares = mean_square(sums(piece, parts), sums(piece, cells.share), area)
     expected -= sums(area, centring * squares, cells.count)
-    inside = cells.total(parts * [[0], [1]] * fraction * (1 - later))
-    return cells.total(parts * (1 - fraction)) + inside, expected + inside
+    # Later stages add only to b, the variance within PSUs.
+    within = cells.total(parts * [[0], [1]] * fraction * (1 - later))
+    return cells.total(parts * (1 - fraction)) + within, expected + within
 
 
-@dataclass(frozen=True, eq=False)
-class Replicated:
-    """What one pass over the replicates gives."""
+def replicate_moments(
+    cells: Cells, replicates: ReplicateWeights
+) -> tuple[Array, Array, Array, float]:
+    """The two pairs of `linearised_moments`, and what else one pass over the replicates gives.
 
-    true: Array
-    expected: Array
-    changes: Array  # of each area's mean, by replicate; NaN where it is left empty
-    implied: float  # a typical respondent's sum of scaled squared changes of weight
-
-
-def replicate_moments(cells: Cells, replicates: Replicates) -> Replicated:
-    """As `linearised_moments`. The true variance is the one that the scales mean to estimate."""
-    units, changes = replicates.units, []
-    main, gap = np.bincount(cells.of, units.weight), deviations(units)[2]
-    plain, relative = np.zeros(len(main)), np.zeros(len(main))
+    The true variance is the one that the scales mean to estimate. Third come the changes in each
+    area's mean by replicate, which are NaN where it is left empty. Last is a typical respondent's
+    sum of scaled squared changes of weight.
+    """
+    units = replicates.units
+    residual = deviations(units)[2]
+    main = np.bincount(cells.of, units.weight)
+    weight_squares = np.zeros(len(main))
+    share_squares = np.zeros(len(main))
+    changes = []
     for scale, weight in zip(replicates.scales, replicates.weights(), strict=True):
-        mass = np.bincount(cells.of, weight)
-        whole = np.bincount(cells.area, mass, cells.count)
-        whole[whole == 0] = np.nan
-        plain += scale * (mass / main - 1) ** 2
-        relative += scale * np.nan_to_num(mass / whole[cells.area] - cells.share) ** 2
-        changes.append(units.total(weight * gap) / whole)
-    true, expected = cells.total(cells.parts * plain), cells.total(cells.noise * relative)
-    return Replicated(true, expected, np.array(changes), float(np.median(plain)))
+        cell_weight = np.bincount(cells.of, weight)
+        area_weight = np.bincount(cells.area, cell_weight, cells.count)
+        area_weight[area_weight == 0] = np.nan
+        share = cell_weight / area_weight[cells.area]
+        weight_squares += scale * (cell_weight / main - 1) ** 2
+        share_squares += scale * np.nan_to_num(share - cells.share) ** 2
+        changes.append(units.total(weight * residual) / area_weight)
+    true = cells.total(cells.parts * weight_squares)
+    expected = cells.total(cells.pair * share_squares)
+    return true, expected, np.array(changes), float(np.median(weight_squares))
 
 
 def intraclass_correlation(cells: Cells, variance: Array, expected: Array, df: Array) -> float:
@@ -126,35 +139,38 @@ def intraclass_correlation(cells: Cells, variance: Array, expected: Array, df: A
 
     Their variances and the squares within cells count as scaled chi-squares.
     """
-    spare = np.where(cells.noise[1] < 1 - 1e-9, 1 / cells.noise[1] - 1, 0)
-    within = np.sum((spare > 0) * np.maximum(cells.squares - cells.gap**2, 0) / cells.noise[1])
-    variance, expected, df = variance[df > 0], expected[:, df > 0], df[df > 0]
-    if not spare.any() or not within + variance.sum() > 0:
+    b = cells.pair[1]  # 1 over the cell's effective number of respondents
+    cell_df = np.where(b < 1 - _ROUNDING, 1 / b - 1, 0)
+    within = np.sum((cell_df > 0) * np.maximum(cells.squares - cells.residual**2, 0) / b)
+    variance, expected, df = (values[..., df > 0] for values in (variance, expected, df))
+    if not cell_df.any() or not within + variance.sum() > 0:
         return 0.0
-    log_density = np.log(_RHO * (1 - _RHO))  # the grid is even in the logit
-    for at, rho in enumerate(_RHO):
+    log_density = np.log(_RHO * (1 - _RHO))  # the flat prior, on a grid of logits
+    for i, rho in enumerate(_RHO):
         mean = mixed(expected, rho)
         squares = df @ (variance / mean) + within / (1 - rho)
-        log_density[at] -= (df.sum() + spare.sum()) / 2 * np.log(squares)
-        log_density[at] -= (df @ np.log(mean) + spare.sum() * np.log1p(-rho)) / 2
+        log_density[i] -= (df.sum() + cell_df.sum()) / 2 * np.log(squares)
+        log_density[i] -= (df @ np.log(mean) + cell_df.sum() * np.log1p(-rho)) / 2
     return float(np.average(_RHO, weights=np.exp(log_density - log_density.max())))
 
 
-def shared_correlation(cells: Cells, variance: Array, between: float) -> float:
+def shared_correlation(cells: Cells, variance: Array, covariance: float) -> float:
     """The mean over areas of the summed correlations of their errors with other areas'.
 
-    Two cells of a PSU have the covariance that their gaps show, if that is clear. With too few
-    shared PSUs to tell, it is `between`, the variance of a PSU's effect.
+    Two cells of a PSU have the covariance that their residuals show, if that is clear. With too few
+    shared PSUs to tell, it is the given `covariance`, the variance of a PSU's effect.
     """
 
-    def pairs(values: Array) -> Array:
+    def cross_products(values: Array) -> Array:
+        """For each PSU, the sum of products over pairs of different cells."""
         return sums(cells.psu, values) ** 2 - sums(cells.psu, values**2)
 
-    weight = (cells.n_psu[cells.area] > 1) / np.sqrt(cells.noise[1])
-    if (pairs(weight) > 1e-9).sum() >= 10:
-        product = pairs(weight * cells.gap).sum()
-        if product <= 2.33 * np.sqrt(2 * max(pairs((weight * cells.gap) ** 2).sum(), 0)):
+    weight = (cells.n_psu[cells.area] > 1) / np.sqrt(cells.pair[1])
+    if (cross_products(weight) > _ROUNDING).sum() >= _FEWEST_SHARED:
+        product = cross_products(weight * cells.residual).sum()
+        se = np.sqrt(2 * max(cross_products((weight * cells.residual) ** 2).sum(), 0))
+        if product <= _CLEAR_COVARIANCE * se:
             return 0.0
-        between = product / pairs(weight).sum()
-    overlap = pairs(cells.share / np.sqrt(variance[cells.area])).sum()
-    return float(between * overlap / np.count_nonzero(cells.n_psu))
+        covariance = product / cross_products(weight).sum()
+    overlap = cross_products(cells.share / np.sqrt(variance[cells.area])).sum()
+    return float(covariance * overlap / np.count_nonzero(cells.n_psu))

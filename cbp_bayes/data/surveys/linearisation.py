@@ -2,47 +2,51 @@
 
 import numpy as np
 
-from cbp_bayes.core.arrays import Array, Index, Mask
+from cbp_bayes.core.arrays import Array, Mask
 from cbp_bayes.data.surveys.design import Stage, by_level, crossed, sums
 from cbp_bayes.data.surveys.units import Units, deviations
 
 
-def _one_stage(stage: Stage, units: Units, score: Array, factor: Array, centred: Mask) -> Array:
+def _one_stage(stage: Stage, units: Units, score: Array, factor: Array) -> Array:
     """Sum over groups of `factor` times the squares of the clusters' totals about their mean.
 
-    Clusters that an area does not reach have a total of 0, so only the cells that occur are held.
+    A group's only cluster is measured from 0. Clusters that an area does not reach have a total of
+    0, so only the cells (area by cluster) and the parts (area by group) that occur are held.
     """
-    cluster = stage.cluster[units.used]
-    cell = crossed(units.member, cluster)
-    totals, area = np.bincount(cell, score), by_level(cell, units.member)
-    group = stage.group[by_level(cell, cluster)]
-    part = crossed(area, group)
-    group, area = by_level(part, group), by_level(part, area)
+    cell = crossed(units.member, stage.cluster[units.used])
+    totals = np.bincount(cell, score)
+    cell_area = by_level(cell, units.member)
+    cell_group = by_level(cell, stage.stratum[units.used])
+    part = crossed(cell_area, cell_group)
+    group = by_level(part, cell_group)
     drawn = stage.drawn[group]
-    mean = np.where(centred[group], np.bincount(part, totals) / drawn, 0)
+    mean = np.where(drawn > 1, np.bincount(part, totals) / drawn, 0)
     squares = np.bincount(part, (totals - mean[part]) ** 2) + (drawn - np.bincount(part)) * mean**2
-    return sums(area, factor[group] * squares, len(units.n))
+    return sums(by_level(part, cell_area), factor[group] * squares, len(units.n))
 
 
-def _strata_reached(units: Units, stratum: Index, among: Mask) -> Array:
+def _strata_reached(stage: Stage, units: Units, among: Mask) -> Array:
+    """How many of these strata each area has respondents in."""
+    stratum = stage.stratum[units.used]
     part = crossed(units.member, stratum)
-    counted = among[by_level(part, stratum)]
-    return sums(by_level(part, units.member), counted, len(units.n))
+    return sums(by_level(part, units.member), among[by_level(part, stratum)], len(units.n))
 
 
 def linearised_variances(units: Units, stages: tuple[Stage, ...], lonely_psu: str) -> Array:
-    """Each stage's variance, times the chance of having reached it."""
-    _, share, gap = deviations(units)
-    variance, reached = np.zeros(len(units.n)), np.ones(len(stages[0].fraction))
+    """The sum of each stage's variance, times the chance of having reached that stage."""
+    _, share, residual = deviations(units)
+    variance = np.zeros(len(units.n))
+    reached = np.ones(len(stages[0].fraction))
     for depth, stage in enumerate(stages):
-        drawn, adjusted = stage.drawn, depth == 0 and lonely_psu == "adjust"
-        factor = np.where(drawn > 1, drawn / np.maximum(drawn - 1, 1), adjusted)
+        drawn = stage.drawn
+        lonely_factor = 1 if depth == 0 and lonely_psu == "adjust" else 0
+        factor = np.where(drawn > 1, drawn / np.maximum(drawn - 1, 1), lonely_factor)
         factor *= reached * (1 - stage.fraction)
-        found = _one_stage(stage, units, share * gap, factor, drawn > 1)
+        stage_variance = _one_stage(stage, units, share * residual, factor)
         if depth == 0 and lonely_psu == "average":
-            stratum = stage.group[stage.cluster[units.used]]
-            every, sound = (_strata_reached(units, stratum, m) for m in (drawn > 0, ~stage.lonely))
-            found *= every / np.where(sound > 0, sound, np.nan)
-        variance += found
+            strata = _strata_reached(stage, units, drawn > 0)
+            measured = _strata_reached(stage, units, ~stage.lonely)
+            stage_variance *= strata / np.where(measured > 0, measured, np.nan)
+        variance += stage_variance
         reached = (reached * stage.fraction)[stage.group]
     return variance

@@ -11,13 +11,13 @@ from cbp_bayes.core.arrays import Array, Index, Mask
 from cbp_bayes.data.direct.error_columns import marked, refuse
 from cbp_bayes.data.formula.design_matrix import (
     cautions,
-    check_rank,
     covariates,
     design_matrix,
     split_formula,
     variables,
 )
-from cbp_bayes.data.rows import Given, Rows, read_rows
+from cbp_bayes.data.formula.rank import check_rank
+from cbp_bayes.data.rows import Given, RowOptions, Rows, read_rows
 from cbp_bayes.data.tables.area_codes import area_labels, as_frame, parts_of, table_codes
 from cbp_bayes.data.tables.join import positions
 from cbp_bayes.data.tables.join_keys import rekeyed
@@ -28,7 +28,12 @@ from cbp_bayes.files.cells.suppression_marks import CENSORED
 from cbp_bayes.files.columns import column, find_column, tidy
 from cbp_bayes.messages import counted, joined, named_areas
 
-UNITS, POPULATION = "the table of respondents", "the population table"
+UNITS = "the table of respondents"
+POPULATION = "the population table"
+#: An answer within this share of itself from its area's mean differs from it only by rounding.
+_ROUNDING = 1e-13
+#: Terms that only shift and stretch a column, by amounts that depend on the rows.
+_RESCALED = re.compile(r"(?:center|scale|standardize)\(\s*(`[^`]+`|[\w.]+)\s*(?:,[^()]*)?\)")
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,11 +50,11 @@ class Units:
     size: Array  # infinite if not given
     outcome: str
     terms: str
-    complete: bool = True  # whether no respondent had to be left out
+    complete: bool  # whether no respondent had to be left out
 
     @property
     def area(self) -> np.ndarray:
-        return self.areas.spoken
+        return self.areas.row_names
 
     @property
     def population(self) -> pd.DataFrame:
@@ -69,17 +74,21 @@ def refuse_respondents(bad: Mask, codes: np.ndarray, name: Any, fault: str, reme
         )
 
 
-def respondent_values(values: pd.Series, codes: np.ndarray, positive: bool = False) -> Array:
+def respondent_values(values: pd.Series, codes: np.ndarray) -> Array:
     """A numeric column of the respondents' table, with no gaps."""
     numbers = read_numbers(values, codes)[0]
-    bad = ~(numbers > 0) if positive else np.isnan(numbers)
-    fault = "missing, zero or negative" if positive else "missing"
-    refuse_respondents(bad, codes, values.name, fault, "Fill these in, or remove those rows first.")
+    remedy = "Fill these in, or remove those rows first."
+    refuse_respondents(np.isnan(numbers), codes, values.name, "missing", remedy)
     return numbers
 
 
-def _domain(domain: Any, count: int) -> Mask:
-    mask = np.ones(count, dtype=bool) if domain is None else np.asarray(domain)
+def _has_column(table: pd.DataFrame, name: Any) -> bool:
+    return tidy(name) in map(tidy, table.columns)
+
+
+def _in_domain(domain: Any, count: int) -> Mask:
+    """A new mask of the respondents to estimate from."""
+    mask = np.ones(count, dtype=bool) if domain is None else np.array(domain)
     if mask.dtype != bool or mask.shape != (count,):
         raise InputError(f"domain= must hold True or False for each of the {count:,} respondents.")
     if not mask.any():
@@ -89,85 +98,133 @@ def _domain(domain: Any, count: int) -> Mask:
 
 def _periods(values: pd.Series) -> tuple[Index, np.ndarray, pd.Index]:
     """Each row's period, and the periods as values and as the text by which they match."""
-    member, found = pd.factorize(values)
-    if (member < 0).any():
-        rows = counted(np.flatnonzero(member < 0) + 1, "data row")
+    period, distinct = pd.factorize(values)
+    if (period < 0).any():
+        rows = counted(np.flatnonzero(period < 0) + 1, "data row")
         raise InputError(f"column {values.name!r} has no period in {rows}. Fill them in.")
-    return member, found, pd.Index(period_names(np.asarray(found)))
+    return period, distinct, pd.Index(period_names(np.asarray(distinct)))
 
 
-def _read_areas(rows: pd.DataFrame, given: Given) -> Rows:
+def _read_population(population: Any, rows: pd.DataFrame, options: RowOptions) -> Rows:
     """The population table. With periods that it does not have, it is repeated for each."""
-    table = rekeyed(rows, as_frame(given["population"], POPULATION), given["area"], POPULATION)
-    time, label = given.get("time"), given.get("label")
-    if time is not None and tidy(time) not in map(tidy, table.columns):
-        periods = column(rows, time, UNITS)
-        _, found, names = _periods(periods)
-        found, count = found[~names.duplicated()], len(table)
-        table = table.iloc[np.repeat(np.arange(count), len(found))].reset_index(drop=True)
-        table[periods.name] = found[np.tile(np.arange(len(found)), count)]
-    if isinstance(label, str) and tidy(label) not in map(tidy, table.columns):
-        find_column(rows.columns, label, f"{UNITS}, like {POPULATION},")
-        given = {**given, "label": False}
-    return read_rows(table, given, [], POPULATION)
+    table = rekeyed(rows, as_frame(population, POPULATION), options.area, POPULATION)
+    if options.time is not None and not _has_column(table, options.time):
+        time = column(rows, options.time, UNITS)
+        _, periods, names = _periods(time)
+        periods = periods[~names.duplicated()]
+        area, period = np.indices((len(table), len(periods))).reshape(2, -1)
+        table = table.iloc[area].reset_index(drop=True)
+        table[time.name] = periods[period]
+    if isinstance(options.label, str) and not _has_column(table, options.label):
+        # The names must then be among the respondents' columns.
+        find_column(rows.columns, options.label, f"{UNITS}, like {POPULATION},")
+        options = replace(options, label=False)
+    return read_rows(table, options, [], POPULATION)
 
 
 def _members(rows: pd.DataFrame, codes: np.ndarray, areas: Rows, time: Any) -> Index:
     """Each respondent's row of the population table."""
-    which, distinct = pd.factorize(codes)
-    listed = areas.area if areas.panel is None else areas.panel.codes
-    member = positions(distinct, listed, POPULATION, "Correct the codes or add the areas.")[which]
+    code, distinct = pd.factorize(codes)
+    known = areas.area if areas.panel is None else areas.panel.codes
+    member = positions(distinct, known, POPULATION, "Correct the codes or add the areas.")[code]
     if areas.panel is None:
         return member
-    which, _, names = _periods(column(rows, time, UNITS))
-    period = pd.Index(period_names(areas.panel.periods)).get_indexer(names)[which]
-    member = np.where(period < 0, -1, areas.panel.rows[period, member])
+    period, _, names = _periods(column(rows, time, UNITS))
+    in_panel = pd.Index(period_names(areas.panel.periods)).get_indexer(names)[period]
+    member = np.where(in_panel < 0, -1, areas.panel.rows[in_panel, member])
     if (member < 0).any():
-        cells = {
-            f"{c} in {names[p]}": 0
-            for c, p in zip(codes[member < 0], which[member < 0], strict=True)
-        }
+        absent = np.flatnonzero(member < 0)
+        cells = dict.fromkeys(f"{codes[row]} in {names[period[row]]}" for row in absent)
         raise InputError(f"{POPULATION} has no row for {counted(cells, 'cell')}. Add them.")
     return member
 
 
-def _with_names(areas: Rows, rows: pd.DataFrame, member: Index, given: Given) -> Rows:
-    """Names from the respondents' table, if the population table has none."""
-    label, area = given.get("label"), given["area"]
+def _with_names(areas: Rows, rows: pd.DataFrame, member: Index, options: RowOptions) -> Rows:
+    """With names from the respondents' table, if the population table has none."""
+    label = options.label
     if label is None:
         # A column called "name" would be the respondent's own.
-        wanted = tidy(f"{parts_of(area)[-1]}_label")
+        wanted = tidy(f"{parts_of(options.area)[-1]}_label")
         label = next((name for name in rows.columns if tidy(name) == wanted), False)
     if "label" in areas.names or label is False:
         return areas
-    seen, first = np.unique(member, return_index=True)
+    sampled, first_row = np.unique(member, return_index=True)
     names = np.full(len(areas.area), None)
-    names[seen] = column(rows, label, UNITS).to_numpy()[first]
-    found = area_labels(pd.DataFrame({"label": names}), area, areas.area, "label")
-    return replace(areas, names=areas.names | found)
+    names[sampled] = column(rows, label, UNITS).to_numpy()[first_row]
+    labels = area_labels(pd.DataFrame({"label": names}), options.area, areas.area, "label")
+    return replace(areas, names=areas.names | labels)
 
 
-def _left_out(codes: np.ndarray, reasons: dict[str, Mask]) -> None:
+def _warn_of_left_out(codes: np.ndarray, reasons: dict[str, Mask]) -> None:
     parts = [
         f"{rows.sum():,} with {reason}, in " + named_areas(pd.unique(codes[rows]))
         for reason, rows in reasons.items()
         if rows.any()
     ]
-    text = "respondents were left out of the means: " + joined("; ", parts) + "."
     if parts:
-        warn(text, "data")
+        warn("respondents were left out of the means: " + joined("; ", parts) + ".", "data")
 
 
-def _sizes(areas: Rows, name: str | None, n: Array) -> Array:
+def _population_sizes(areas: Rows, name: str | None, n: Array) -> Array:
     if name is None:
         return np.full(len(n), np.inf)
-    sizes = read_numbers(column(areas.table, name, POPULATION), areas.spoken)[0]
-    if (bad := ~(sizes >= np.maximum(n, 1))).any():
-        raise InputError(
-            f"column {name!r} is missing or below the sample size for "
-            f"{counted(areas.spoken[bad])}. It must hold each area's number of units."
-        )
+    sizes = read_numbers(column(areas.table, name, POPULATION), areas.row_names)[0]
+    bad = ~(sizes >= np.maximum(n, 1))
+    remedy = "It must hold each area's number of units."
+    refuse(bad, areas.row_names, name, "missing or below the sample size", remedy)
     return sizes
+
+
+def match_respondents(
+    formula: str,
+    units: Any,
+    population: Any,
+    options: RowOptions,
+    size: str | None = None,
+    weights: str | None = None,
+    domain: Any = None,
+) -> Units:
+    """Check the respondents' table and the population's, and match them by code."""
+    table = as_frame(units, UNITS)
+    name, terms = split_formula(formula)
+    used = _in_domain(domain, len(table))
+    rows = table if used.all() else table[used]
+    codes = table_codes(rows, options.area, UNITS)[0]
+    areas = _read_population(population, rows, options)
+    member = _members(rows, codes, areas, options.time)
+    areas = _with_names(areas, rows, member, options)
+
+    y, marks = read_numbers(column(rows, name, UNITS), codes)
+    censored = marked(CENSORED, len(y), marks)
+    remedy = "Leaving these out would bias the means: give them values."
+    refuse_respondents(censored, codes, name, "a bound, not a value,", remedy)
+    answered = ~np.isnan(y)
+    weight: Array = np.ones(len(y))
+    if weights is not None:
+        weight = read_numbers(column(rows, weights, UNITS), codes)[0]
+        bad = (weight < 0) | (np.isnan(weight) & answered)
+        remedy = "Correct these weights, or make them 0 to leave those respondents out."
+        refuse_respondents(bad, codes, weights, "missing or negative", remedy)
+    kept = answered & (weight > 0)
+    if not kept.any():
+        raise InputError(f"no respondent has both an answer in {name!r} and a weight above zero.")
+    reasons = {f"no answer in {name!r}": ~answered, "a weight of zero": answered & ~kept}
+    _warn_of_left_out(codes, reasons)
+    used[used] = kept
+    n = np.bincount(member[kept], minlength=len(areas.area)).astype(float)
+    return Units(
+        table=table,
+        used=used,
+        areas=areas,
+        member=member[kept],
+        y=y[kept],
+        weight=weight[kept],
+        n=n,
+        size=_population_sizes(areas, size, n),
+        outcome=name,
+        terms=terms,
+        complete=bool(kept.all()),
+    )
 
 
 def match_units(
@@ -179,50 +236,9 @@ def match_units(
     weights: str | None,
     options: Given | None = None,
 ) -> Units:
-    """Check both tables and match them by code. `options` has `from_units`'s other arguments."""
-    table, given = (
-        as_frame(units, UNITS),
-        {**(options or {}), "area": area, "population": population},
-    )
-    (name, terms), used = split_formula(formula), _domain(given.get("domain"), len(table))
-    rows = table if used.all() else table[used]
-    codes = table_codes(rows, area, UNITS)[0]
-    areas = _read_areas(rows, given)
-    member = _members(rows, codes, areas, given.get("time"))
-    areas = _with_names(areas, rows, member, given)
-
-    y, marks = read_numbers(column(rows, name, UNITS), codes)
-    remedy = "Leaving these out would bias the means: give them values."
-    refuse_respondents(
-        marked(marks, CENSORED, len(y)), codes, name, "a bound, not a value,", remedy
-    )
-    weight: Array = np.ones(len(y))
-    silent = np.isnan(y)
-    if weights is not None:
-        weight = read_numbers(column(rows, weights, UNITS), codes)[0]
-        bad = (weight < 0) | (np.isnan(weight) & ~silent)
-        remedy = "Correct these weights, or make them 0 to leave those respondents out."
-        refuse_respondents(bad, codes, weights, "missing or negative", remedy)
-    reasons = {f"no answer in {name!r}": silent, "a weight of zero": (weight == 0) & ~silent}
-    kept, used = ~silent & (weight > 0), used.copy()
-    if not kept.any():
-        raise InputError(f"no respondent has both an answer in {name!r} and a weight above zero.")
-    used[used] = kept
-    n = np.bincount(member[kept], minlength=len(areas.area)).astype(float)
-    _left_out(codes, reasons)
-    return Units(
-        table=table,
-        used=used,
-        areas=areas,
-        member=member[kept],
-        y=y[kept],
-        weight=weight[kept],
-        n=n,
-        size=_sizes(areas, size, n),
-        outcome=name,
-        terms=terms,
-        complete=not any(rows.any() for rows in reasons.values()),
-    )
+    """As `match_respondents`, with the fields of `RowOptions` given loosely."""
+    rows = RowOptions(area, **(options or {}))
+    return match_respondents(formula, units, population, rows, size, weights)
 
 
 def in_percent(units: Units) -> Units:
@@ -231,15 +247,15 @@ def in_percent(units: Units) -> Units:
 
 
 def deviations(units: Units) -> tuple[Array, Array, Array]:
-    """Each area's weighted mean, and each respondent's share of its weight and gap from it."""
+    """Each area's weighted mean, and each respondent's share of its weight and residual from it."""
     # An area that was sampled in full has nobody for its weights to stand for.
     weight = np.where((units.n == units.size)[units.member], 1, units.weight)
-    mass = units.total(weight)
-    mean = units.total(weight * units.y) / np.where(mass > 0, mass, np.nan)
+    area_weight = units.total(weight)
+    mean = units.total(weight * units.y) / np.where(area_weight > 0, area_weight, np.nan)
     mean = np.clip(mean, units.y.min(), units.y.max())  # against rounding
-    gap = units.y - mean[units.member]
-    gap[np.abs(gap) <= 1e-13 * np.abs(units.y)] = 0
-    return mean, weight / mass[units.member], gap
+    residual = units.y - mean[units.member]
+    residual[np.abs(residual) <= _ROUNDING * np.abs(units.y)] = 0
+    return mean, weight / area_weight[units.member], residual
 
 
 def weighted_means(units: Units) -> tuple[Array, Array, Array]:
@@ -247,54 +263,55 @@ def weighted_means(units: Units) -> tuple[Array, Array, Array]:
 
     Areas are strata and respondents are sampled independently within them.
     """
-    n, (mean, share, gap) = units.n, deviations(units)
+    n = units.n
+    mean, share, residual = deviations(units)
     with np.errstate(divide="ignore", invalid="ignore"):
-        unsampled = 1 - n / units.size
-        variance = unsampled * n / (n - 1) * units.total((share * gap) ** 2)
-        effective = 1 / units.total(share**2) / np.where(unsampled > 0, unsampled, 1)
-    variance = np.where(n == units.size, 0, np.where(n > 1, variance, np.nan))
-    return mean, variance, np.where(n > 0, effective, np.nan)
+        fpc = 1 - n / units.size
+        variance = fpc * n / (n - 1) * units.total((share * residual) ** 2)
+        effective_n = 1 / units.total(share**2) / np.where(fpc > 0, fpc, 1)
+    variance[n <= 1] = np.nan
+    variance[n == units.size] = 0
+    return mean, variance, np.where(n > 0, effective_n, np.nan)
 
 
-#: Terms that only shift and stretch a column, by amounts that depend on the rows.
-_RESCALED = re.compile(r"(?:center|scale|standardize)\(\s*(`[^`]+`|[\w.]+)\s*(?:,[^()]*)?\)")
-
-
-def _stacked(units: Units, rows: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+def _stacked(units: Units) -> tuple[pd.DataFrame, list[str]]:
     """The covariates of the respondents and then of the areas, and those that vary within areas."""
-    table, member = units.population, units.member
-    in_rows, in_table = ({tidy(name) for name in frame.columns} for frame in (rows, table))
-    stacked, varying = {}, []
+    rows = units.table[units.used]
+    table = units.population
+    stacked = {}
+    varying = []
     for name in sorted({*variables(units.terms, rows), *variables(units.terms, table)}):
-        if tidy(name) in in_table and tidy(name) not in in_rows:
-            overall = column(table, name, POPULATION)
-            own = overall.iloc[member]
+        if _has_column(table, name) and not _has_column(rows, name):
+            by_area = column(table, name, POPULATION)
+            by_unit = by_area.iloc[units.member]
         else:
-            own = column(rows, name, UNITS)
-            overall = own.iloc[np.zeros(len(table), dtype=int)]  # a filler that is never used
-            if tidy(name) not in in_table or own.groupby(member).nunique().max() > 1:
-                varying.append(name)
+            by_unit = column(rows, name, UNITS)
+            if _has_column(table, name) and by_unit.groupby(units.member).nunique().max() <= 1:
+                by_area = column(table, name, POPULATION)
             else:
-                overall = column(table, name, POPULATION)
-        stacked[name] = pd.concat([own, overall], ignore_index=True)
-    return pd.DataFrame(stacked, index=pd.RangeIndex(len(member) + len(table))), varying
+                by_area = by_unit.iloc[[0] * len(table)]  # a filler that is never used
+                varying.append(name)
+        stacked[name] = pd.concat([by_unit, by_area], ignore_index=True)
+    return pd.DataFrame(stacked, index=pd.RangeIndex(len(rows) + len(table))), varying
 
 
 def _population_means(units: Units, term: str, values: Array, used: pd.DataFrame) -> Array:
     """Each area's population mean of a term that has these values for the respondents."""
-    in_table, source, line = {tidy(name) for name in units.population.columns}, term, (1.0, 0.0)
-    if (found := _RESCALED.fullmatch(term)) and tidy(plain := found[1].strip("`")) in in_table:
-        x = used[plain].to_numpy(dtype=float)
-        slope = np.ptp(values) / np.ptp(x)
-        source, line = plain, (slope, values.mean() - slope * x.mean())
-    if tidy(source) not in in_table:
+    rescaled = _RESCALED.fullmatch(term)
+    plain = rescaled[1].strip("`") if rescaled else term
+    source = plain if _has_column(units.population, plain) else term
+    if not _has_column(units.population, source):
         raise InputError(
-            f"{POPULATION} needs a column {found[1].strip('`') if found else term!r} with each "
-            "area's population mean of that term. Add it, or remove the term from the formula."
+            f"{POPULATION} needs a column {plain!r} with each area's population mean of that "
+            "term. Add it, or remove the term from the formula."
         )
     means = read_numbers(column(units.population, source, POPULATION), units.area)[0]
     refuse(np.isnan(means), units.area, source, f"missing in {POPULATION}", "Fill it in.")
-    return line[0] * means + line[1]
+    if source == term:
+        return means
+    x = used[plain].to_numpy(dtype=float)
+    slope = np.ptp(values) / np.ptp(x)
+    return slope * means + (values.mean() - slope * x.mean())
 
 
 def unit_design(units: Units) -> tuple[Array, Array, tuple[str, ...]]:
@@ -305,18 +322,20 @@ def unit_design(units: Units) -> tuple[Array, Array, tuple[str, ...]]:
     own name, with centres and knots as the respondents' rows give them.
     """
     count = len(units.member)
-    frame, varying = _stacked(units, units.table[units.used])
+    frame, varying = _stacked(units)
     codes = np.concatenate([units.area[units.member], units.area])
-    used, seen = covariates(units.terms, frame, codes, UNITS), np.arange(len(codes)) < count
-    both, names = design_matrix(units.terms, used, codes)
+    is_respondent = np.arange(len(codes)) < count
+    used = covariates(units.terms, frame, codes, UNITS)
+    X, names = design_matrix(units.terms, used, codes)
     if varying:
-        own, own_names = design_matrix(units.terms, used[:count], codes[:count])
-        if own_names != names:  # a level that only unsampled areas have
-            check_rank(both, names, seen, codes, used)
+        unit_X, unit_names = design_matrix(units.terms, used[:count], codes[:count])
+        if unit_names != names:  # Only unsampled areas have some level.
+            check_rank(X, names, is_respondent, codes, used)
         for j, term in enumerate(names):
             if any(re.search(rf"(?<!\w){re.escape(name)}(?!\w)", term) for name in varying):
-                both[:count, j] = values = own[:, own_names.index(term)]
-                both[count:, j] = _population_means(units, term, values, used[:count])
-    check_rank(both, names, seen, codes)
+                values = unit_X[:, unit_names.index(term)]
+                X[:count, j] = values
+                X[count:, j] = _population_means(units, term, values, used[:count])
+    check_rank(X, names, is_respondent, codes)
     cautions(units.terms, used[:count], codes[:count], None)
-    return both[:count], both[count:], names
+    return X[:count], X[count:], names
