@@ -20,7 +20,8 @@ def table(count=12, **columns):
 def build(terms, frame=None, **options):
     with holding_warnings() as held:
         frame = table() if frame is None else frame
-        return cb.AreaData.from_frame(f"y ~ {terms}", frame, se="se", **options), "\n".join(held)
+        areas = cb.AreaData.from_frame(f"y ~ {terms}", frame, se="se", **options)
+    return areas, "\n".join(map(str, held))
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ from scipy.special import expit, logit
 import cbp_bayes as cb
 from cbp_bayes.data.checks.outcome_range import warn_of_crossing
 from cbp_bayes.data.transforms import make_scale, scale_of
+from cbp_bayes.record import record_of
 
 Z = 1.959963984540054
 Y, SE = np.array([12.0, 31, 18, 44, 9, 25]), np.array([2.0, 3, 1.5, 4, 2.5, 3])
@@ -135,7 +136,7 @@ def test_percentages_are_proportions_times_100(transform):
     share = estimates(read({"n": 200, "y": Y / 100, "se": SE / 100}, **options))
     for name in ("theta", "lower", "upper", "rmse"):
         np.testing.assert_allclose(percent[name], 100 * share[name], rtol=1e-5)
-    assert scale_of(percent.attrs).bounds == (0, 100)
+    assert scale_of(record_of(percent)).bounds == (0, 100)
 
 
 @settings(max_examples=50, derandomize=True, deadline=None)
@@ -152,7 +153,7 @@ def test_a_scale_goes_there_and_back_within_its_range(name, percent, bounds, y, 
     step = (scale.forward(y + 1e-6) - scale.forward(y - 1e-6)) / 2e-6
     np.testing.assert_allclose(scale.slope(y), step, rtol=1e-5)
     assert scale.bounds[0] <= scale.back(np.array([z]))[0] <= scale.bounds[1]
-    assert scale_of(scale.attrs) == scale
+    assert scale_of(scale.record) == scale
 
 
 @pytest.mark.filterwarnings("ignore::cbp_bayes.CbpWarning")
