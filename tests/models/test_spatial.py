@@ -26,7 +26,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::cbp_bayes.CbpWarning")
 @pytest.fixture
 def as_at_scale(monkeypatch):
     """Small maps take the path of large ones."""
-    monkeypatch.setattr(sparse_factor, "SMALL", 0)
+    monkeypatch.setattr(sparse_factor, "LARGEST_DENSE", 0)
     monkeypatch.setattr(search, "THOROUGH", 0)
 
 
@@ -138,7 +138,7 @@ def test_the_grid_gives_the_posterior_of_the_matrix_formulas():
     (y, X, variance), W = survey(5, 30), weights(30, islands=2)
     basis, stretch = np.linalg.qr(X)[0], np.sqrt(variance)
     y -= basis @ (basis.T @ y)
-    lattice = sar.Lattice(W, variance > 0, basis, variance, stretch)
+    lattice = sar.Lattice(W, variance > 0, basis, variance, shock_variance=stretch)
     rho, tau2, weight = spatial_posterior.posterior(lattice, y, lambda _: None)
     rhos, logs = np.linspace(-0.975, 0.975, 40), np.linspace(-4, 3, 36)
     density = size_posterior.log_prior(

@@ -12,7 +12,7 @@ import cbp_bayes as cb
 from cbp_bayes.core.temporal.grid import Parameters
 from cbp_bayes.models.protocol import Settings
 from cbp_bayes.models.temporal.design import Design
-from cbp_bayes.models.temporal.draws import Refits, draw_cells
+from cbp_bayes.models.temporal.draws import TemporalRefits, draw_cells
 from cbp_bayes.models.temporal.model import Temporal
 from cbp_bayes.models.variances import resolve
 from cbp_bayes.randomness import Streams
@@ -74,7 +74,7 @@ def test_draws_have_the_joint_conditional_distribution(shared, spatial):
     table, rho = ragged(3, 6), 0.6 * spatial
     areas = data(table, error_correlation=shared)
     model = Temporal.fit(areas, Settings("eblup-reml", "known", ring(6) if spatial else None))
-    refits = Refits(model.design, 20_000, [Parameters(0.5, 0.4, -0.5, rho)], [0.0])
+    refits = TemporalRefits(model.design, 20_000, [Parameters(0.5, 0.4, -0.5, rho)], [0.0])
     drawn = draw_cells(refits, np.zeros(len(table)), Streams(np.random.default_rng(1)))
     theta = drawn.areas(slice(None))["theta"]
     literal = Literal(table, 0.5**0.5, (0.4 * 0.75) ** 0.5, -0.5, rho, shared)

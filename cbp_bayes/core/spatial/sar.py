@@ -12,7 +12,7 @@ from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from cbp_bayes.core.arrays import Array, Mask
 from cbp_bayes.core.cbp.sums import Weighted
@@ -20,62 +20,45 @@ from cbp_bayes.core.spatial.sparse_factor import Factor, Pattern, factorise
 
 METHODS = ("cbp", "obp", "eblup-reml", "eblup-ml", "eblup-ure", "eblup-adjusted")
 
-_SHARP = 1e4  # tau^2 over a sampling variance, beyond which r less its prediction cancels
+#: Where tau^2 is this many times the sampling variance, a residual less its prediction cancels.
+_CANCELLING_RATIO = 1e4
+#: Hutchinson's estimate of a trace takes this many probes, which leave an error of a few per cent.
 _PROBES = 24
 
 
 @dataclass(frozen=True)
-class Lattice:
-    """Row-standardised weights over all areas, and the sampled areas' basis and variances."""
+class Autoregression:
+    """Row-standardised weights W over all areas, and what follows from them at any rho."""
 
     weights: sparse.csc_array
-    sampled: Mask
-    basis: Array
-    variance: Array
-    stretch: Array | None = None  # of each shock's variance; Q then has its inverse in the middle
-    _known: dict[tuple[str, float], float] = field(default_factory=dict, init=False)
+    #: The shocks' variances at tau = 1, if they differ. Q then has their inverses in the middle.
+    shock_variance: Array | None = field(default=None, kw_only=True)
+    _log_determinants: dict[float, float] = field(default_factory=dict, init=False)
 
     @cached_property
-    def pattern(self) -> Pattern:
-        D = sparse.diags_array(self.firmness)
+    def shock_precision(self) -> Array:
+        if self.shock_variance is None:
+            return np.ones(self.weights.shape[0])
+        return 1 / self.shock_variance
+
+    @cached_property
+    def _pattern(self) -> Pattern:
+        """The terms of Q that go with 1, rho and rho^2."""
+        D = sparse.diags_array(self.shock_precision)
         DW = D @ self.weights
-        return Pattern.of([D, -DW - DW.T, self.weights.T @ DW], self.sampled.astype(float))
+        return Pattern.of([D, -DW - DW.T, self.weights.T @ DW])
 
-    @cached_property
-    def firmness(self) -> Array:
-        """Each shock's precision at tau = 1."""
-        return np.ones(len(self.sampled)) if self.stretch is None else 1 / self.stretch
-
-    @cached_property
-    def transposed(self) -> sparse.sparray:
-        return self.weights.T
-
-    @cached_property
-    def precision(self) -> Array:
-        """The diagonal of P."""
-        return self.fill(1 / self.variance)
-
-    @cached_property
-    def typical(self) -> float:
-        """The median sampling variance, or a tenth of the mean if most areas are exact."""
-        return float(max(np.median(self.variance), self.variance.mean() / 10))
-
-    def fill(self, values: Array) -> Array:
-        """The sampled areas' rows, with rows of zeros for the others."""
-        if len(values) == len(self.sampled):
-            return values
-        filled = np.zeros((len(self.sampled), *values.shape[1:]))
-        filled[self.sampled] = values
-        return filled
-
-    def seen(self, values: Array) -> Array:
-        """The sampled areas' rows."""
-        return values if len(values) == len(self.variance) else values[self.sampled]
+    def factor(
+        self, rho: float, added: Array, trace_weights: Any = None, traced: bool = False
+    ) -> Factor:
+        """The factor of Q + diag(added), as in `Pattern.factor`."""
+        return self._pattern.factor(rho ** np.arange(3), added, trace_weights, traced)
 
     @cached_property
     def _filter(self) -> Callable[[float], Any]:
         """The factor of I - rho W. Draws come in order of rho, so the last one is kept."""
-        identity, W = sparse.eye_array(len(self.sampled), format="csc"), self.weights
+        W = self.weights
+        identity = sparse.eye_array(W.shape[0], format="csc")
         return lru_cache(1)(lambda rho: factorise(identity - rho * W))
 
     def spread(self, rho: float, shocks: Array) -> Array:
@@ -84,20 +67,65 @@ class Lattice:
 
     def log_determinant(self, rho: float) -> float:
         """log |Q|."""
-        if ("log", rho) not in self._known:
-            self._known["log", rho] = 2 * np.log(self._filter(rho).U.diagonal()).sum()
-        return self._known["log", rho] + np.log(self.firmness).sum()
+        if rho not in self._log_determinants:
+            of_filters = 2 * np.log(self._filter(rho).U.diagonal()).sum()
+            self._log_determinants[rho] = of_filters + np.log(self.shock_precision).sum()
+        return self._log_determinants[rho]
 
-    def scatter(self, rho: float) -> float:
+
+@dataclass(frozen=True)
+class Lattice(Autoregression):
+    """An autoregression, with the sampled areas' orthonormal basis and sampling variances."""
+
+    sampled: Mask
+    basis: Array
+    variance: Array
+    _effect_variances: dict[float, float] = field(default_factory=dict, init=False)
+
+    @cached_property
+    def transposed(self) -> sparse.sparray:
+        return self.weights.T
+
+    @cached_property
+    def precision(self) -> Array:
+        """The diagonal of P."""
+        return self.all_rows(1 / self.variance)
+
+    @cached_property
+    def typical_variance(self) -> float:
+        """The median sampling variance, or a tenth of the mean if most areas are exact."""
+        return float(max(np.median(self.variance), self.variance.mean() / 10))
+
+    @property
+    def df(self) -> int:
+        """The regression's residual degrees of freedom."""
+        return len(self.basis) - self.basis.shape[1]
+
+    def all_rows(self, values: Array) -> Array:
+        """The sampled areas' rows, with rows of zeros for the others."""
+        if len(values) == len(self.sampled):
+            return values
+        padded = np.zeros((len(self.sampled), *values.shape[1:]))
+        padded[self.sampled] = values
+        return padded
+
+    def sampled_rows(self, values: Array) -> Array:
+        return values if len(values) == len(self.variance) else values[self.sampled]
+
+    def ols_residual(self, y: Array) -> Array:
+        return y - self.basis @ (self.basis.T @ y)
+
+    def effect_variance(self, rho: float) -> float:
         """The sampled effects' average variance about the regression, at tau = 1.
 
         As rho nears 1 their common level varies without bound, but an intercept absorbs that.
         """
-        if ("scatter", rho) not in self._known:
-            factor, basis = System(self, rho, 0, traced=True).factor, self.fill(self.basis)
+        if rho not in self._effect_variances:
+            factor = System(self, rho, 0, traced=True).factor
+            basis = self.all_rows(self.basis)
             total = factor.trace() - np.sum(basis * factor.solve(basis))
-            self._known["scatter", rho] = total / (len(self.basis) - basis.shape[1])
-        return self._known["scatter", rho]
+            self._effect_variances[rho] = total / self.df
+        return self._effect_variances[rho]
 
 
 @dataclass(frozen=True)
@@ -111,45 +139,53 @@ class System:
 
     @cached_property
     def factor(self) -> Factor:
-        shares, added = self.rho ** np.arange(3), self.tau2 * self.lattice.precision
-        return self.lattice.pattern.factor(shares, added, self.traced)
+        """The factor of N. Its trace is over the sampled areas."""
+        lattice = self.lattice
+        return lattice.factor(self.rho, self.tau2 * lattice.precision, lattice.sampled, self.traced)
 
-    def split(self, residual: Array) -> tuple[Array, Array]:
+    def predict(self, residual: Array) -> tuple[Array, Array]:
         """Each column's predicted effects in all areas, and B times it in the sampled ones."""
-        lattice, variance = self.lattice, self.lattice.variance[:, None]
+        lattice = self.lattice
         if self.tau2 == 0:
             return np.zeros((len(lattice.sampled), residual.shape[1])), residual
-        effects = self.factor.solve(lattice.fill(residual * (self.tau2 / variance)))
-        left = residual - lattice.seen(effects)
-        if (sharp := self.tau2 > _SHARP * lattice.variance).any():
+        variance = lattice.variance[:, None]
+        effects = self.factor.solve(lattice.all_rows(residual * (self.tau2 / variance)))
+        Br = residual - lattice.sampled_rows(effects)
+        precise = self.tau2 > _CANCELLING_RATIO * lattice.variance
+        if precise.any():
             # There V^-1 r is better taken as Q v / tau^2.
-            shocks = lattice.firmness[:, None] * (effects - self.rho * (lattice.weights @ effects))
-            pull = lattice.seen(shocks - self.rho * (lattice.transposed @ shocks))
-            left[sharp] = pull[sharp] * (variance[sharp] / self.tau2)
-        return effects, left
+            shocks = effects - self.rho * (lattice.weights @ effects)
+            weighted = lattice.shock_precision[:, None] * shocks
+            Qv = lattice.sampled_rows(weighted - self.rho * (lattice.transposed @ weighted))
+            Br[precise] = Qv[precise] * (variance[precise] / self.tau2)
+        return effects, Br
 
     def sums(self, y: Array, risk: bool = True) -> tuple[Weighted, Weighted]:
         """The MLE's and the BPE's sums for the columns of y, with the noise terms if `risk`.
 
-        Their totals are only of the right order, which relabels alpha. `true_alpha` undoes that.
+        They have no axis for tau. Their totals are only of the right order, which relabels alpha,
+        and `true_alpha` undoes that.
         """
-        X, variance = self.lattice.basis, self.lattice.variance[:, None]
-        p, left = X.shape[1], self.split(np.hstack([X, y]))[1]
-        BX, By = left[:, :p], left[:, p:]
-        VX, gram, noise = BX / variance, BX.T @ BX, np.empty(0)
-        if risk:
-            noise = BX.T @ self.split(variance * BX)[1]
-        squares = np.einsum("kr,kr->r", y / variance, By), np.einsum("kr,kr->r", By, By)
-        totals, inner = np.array(self.rough_totals), X.T @ VX
-        mle = (inner + inner.T) / 2, VX.T @ y, squares[0], gram, totals[0]
-        bpe = gram, BX.T @ By, squares[1], noise, totals[1]
-        return Weighted(*(part[None] for part in mle)), Weighted(*(part[None] for part in bpe))
+        X = self.lattice.basis
+        variance = self.lattice.variance[:, None]
+        shrunk = self.predict(np.hstack([X, y]))[1]
+        BX = shrunk[:, : X.shape[1]]
+        By = shrunk[:, X.shape[1] :]
+        VX = BX / variance  # V^-1 X
+        information = X.T @ VX
+        gram = BX.T @ BX
+        noise = BX.T @ self.predict(variance * BX)[1] if risk else np.empty(0)
+        mle_total, bpe_total = self.rough_totals
+        mle_square = np.einsum("kr,kr->r", y / variance, By)
+        mle = Weighted((information + information.T) / 2, VX.T @ y, mle_square, gram, mle_total)
+        bpe = Weighted(gram, BX.T @ By, np.einsum("kr,kr->r", By, By), noise, bpe_total)
+        return mle, bpe
 
     @property
-    def rough_totals(self) -> tuple[float, float]:
+    def rough_totals(self) -> Array:
         """The traces of V^-1 and B'B for a typical area with an independent effect."""
-        total = self.lattice.typical + self.tau2
-        return 1 / total, (self.lattice.typical / total) ** 2
+        total = self.lattice.typical_variance + self.tau2
+        return np.array([1 / total, (self.lattice.typical_variance / total) ** 2])
 
     def log_determinant(self) -> float:
         """log |V| less log |Sigma|."""
@@ -159,7 +195,8 @@ class System:
 
     def shrunk_noise(self) -> float:
         """The trace of B Sigma."""
-        return self.lattice.variance.sum() - (self.tau2 and self.tau2 * self.factor.trace())
+        remaining = self.tau2 * self.factor.trace() if self.tau2 else 0
+        return self.lattice.variance.sum() - remaining
 
     @cached_property
     def _diagonals(self) -> tuple[Array, Array]:
@@ -174,45 +211,48 @@ class System:
     def shrinkage(self) -> Array:
         """The diagonal of B."""
         lattice = self.lattice
-        found = 1 - lattice.seen(self.conditional_variance) / lattice.variance
+        B = 1 - lattice.sampled_rows(self.conditional_variance) / lattice.variance
         # For an area that is all but exact this cancels, and its limit Q_kk / N_kk takes over.
-        own = lattice.seen(
-            lattice.firmness + self.rho**2 * (lattice.firmness @ lattice.weights.power(2))
-        )
-        return np.where(found > 1e-10, found, own / (own + self.tau2 / lattice.variance))
+        from_neighbours = lattice.shock_precision @ lattice.weights.power(2)
+        Q_kk = lattice.sampled_rows(lattice.shock_precision + self.rho**2 * from_neighbours)
+        return np.where(B > 1e-10, B, Q_kk / (Q_kk + self.tau2 / lattice.variance))
 
     def prior_variance(self) -> Array:
         """Variance of each area's effect before y is seen."""
         return self.tau2 * System(self.lattice, self.rho, 0)._diagonals[0]
 
-    def totals(self) -> tuple[float, float]:
+    def totals(self) -> Array:
         """The traces of V^-1 and B'B."""
-        B, variance = self.shrinkage, self.lattice.variance
-        # Each row of I - B has the sum of squares that the second diagonal holds.
-        rows = self.lattice.seen(self._diagonals[1]) + 2 * B - 1
-        return float(np.sum(B / variance)), float(np.where(B > 1e-6, rows, B**2).sum())
+        B = self.shrinkage
+        # The second diagonal holds the sum of squares of each row of I - B. Where B is tiny, the
+        # step from there to the rows of B cancels.
+        row_squares = self.lattice.sampled_rows(self._diagonals[1]) + 2 * B - 1
+        row_squares = np.where(B > 1e-6, row_squares, B**2)
+        return np.array([np.sum(B / self.lattice.variance), row_squares.sum()])
 
-    def probed_totals(self) -> tuple[float, float]:
-        """Hutchinson's estimates of `totals`, from fixed random signs: good to a few per cent."""
+    def probed_totals(self) -> Array:
+        """Hutchinson's estimates of `totals`, from fixed random signs."""
         variance = self.lattice.variance[:, None]
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(variance), _PROBES))
-        left = self.split(signs)[1]
-        return float(np.sum(signs * left / variance)) / _PROBES, float(np.sum(left**2)) / _PROBES
+        shrunk = self.predict(signs)[1]
+        return np.array([np.sum(signs * shrunk / variance), np.sum(shrunk**2)]) / _PROBES
 
-    def true_alpha(self, alpha: Array, totals: tuple[float, float]) -> Array:
+    def true_alpha(self, alpha: Any, totals: Array) -> Array:
         """The paper's alpha, for weights of trace 1, from that which goes with `sums`."""
-        mle, bpe = np.divide(totals, self.rough_totals)
+        mle, bpe = totals / self.rough_totals
         return alpha * mle / (alpha * mle + (1 - alpha) * bpe)
 
 
 def regress(system: System, y: Array, alpha: Array) -> tuple[Array, Array]:
     """For each column of y at its own alpha: the coefficients, and the predicted effects."""
-    X, variance = system.lattice.basis, system.lattice.variance[:, None]
-    p, (effects, left) = X.shape[1], system.split(np.hstack([X, y]))
-    mle, bpe = np.divide((alpha, 1 - alpha), np.array(system.rough_totals)[:, None])
-    BX, VX = left[:, :p], left[:, :p] / variance
+    X = system.lattice.basis
+    p = X.shape[1]
+    effects, shrunk = system.predict(np.hstack([X, y]))
+    BX, By = np.hsplit(shrunk, [p])
+    VX = BX / system.lattice.variance[:, None]
+    mle, bpe = (alpha, 1 - alpha) / system.rough_totals[:, None]
     gram = mle[:, None, None] * (X.T @ VX) + bpe[:, None, None] * (BX.T @ BX)
-    cross = mle * (VX.T @ y) + bpe * (BX.T @ left[:, p:])
+    cross = mle * (VX.T @ y) + bpe * (BX.T @ By)
     beta = np.linalg.solve(gram, cross.T[..., None])[..., 0].T
     return beta, effects[:, p:] - effects[:, :p] @ beta
 
@@ -220,43 +260,9 @@ def regress(system: System, y: Array, alpha: Array) -> tuple[Array, Array]:
 def risk_at(system: System, residual: Array, alpha: float) -> float:
     """The risk estimate of a data set, from its residuals about the regression at this alpha."""
     mle, bpe = system.sums(residual[:, None])
-    a, b = alpha / mle.total[0], (1 - alpha) / bpe.total[0]
-    gram, noise = a * mle.gram + b * bpe.gram, a * mle.noise + b * bpe.noise
-    trace = np.trace(np.linalg.solve(gram[0], noise[0])) - system.shrunk_noise()
-    return float(bpe.square[0, 0] + 2 * trace + system.lattice.variance.sum())
-
-
-# The level that spatial effects and the regression cannot tell apart.
-#
-# As rho nears 1, a constant added to all the effects of a connected region costs almost nothing, so
-# the intercept can run far from the data while the effects make up the difference. Areas that are
-# joined to a sample do not notice. An area that is cut off has only the regression, and would.
-
-_HIGH_RHO = 0.75
-_FAR = 0.5  # standard deviations of the data about their least-squares regression
-
-
-@dataclass(frozen=True)
-class Levels:
-    """The directions of the regression that are constant within each connected region."""
-
-    directions: Array  # (p, d), orthonormal, in the lattice's basis
-    columns: Array  # the basis times them
-
-    @classmethod
-    def of(cls, lattice: Lattice, basis: Array) -> "Levels":
-        """`basis` is the lattice's, with rows for the unsampled areas too."""
-        joined = lattice.weights.sum(axis=1) > 0
-        rough = (basis - lattice.weights @ basis)[joined]
-        values, axes = linalg.eigh(rough.T @ rough)
-        directions = axes[:, values < 1e-12]
-        return cls(directions, lattice.basis @ directions)
-
-    def shift(self, effects: Array) -> Array:
-        """The change in the coefficients that takes the level out of the sampled areas' effects."""
-        return self.directions @ (self.columns.T @ effects)
-
-    def ran_away(self, lattice: Lattice, rho: float, residual: Array) -> bool:
-        """Whether a high rho has let the regression leave the data."""
-        spread = residual - lattice.basis @ (lattice.basis.T @ residual)
-        return rho > _HIGH_RHO and linalg.norm(self.shift(residual)) > _FAR * linalg.norm(spread)
+    mle_weight = alpha / mle.total
+    bpe_weight = (1 - alpha) / bpe.total
+    gram = mle_weight * mle.gram + bpe_weight * bpe.gram
+    noise = mle_weight * mle.noise + bpe_weight * bpe.noise
+    trace = np.trace(np.linalg.solve(gram, noise)) - system.shrunk_noise()
+    return float(bpe.square[0] + 2 * trace + system.lattice.variance.sum())

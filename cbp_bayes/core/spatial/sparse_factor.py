@@ -7,110 +7,39 @@ derivatives come from complex steps: for a tiny h, f(x + ih) is f(x) + ih f'(x) 
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, Protocol
+from typing import Any, Self
 
 import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import depth_first_order
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from cbp_bayes.core.arrays import Array, Index
 
 #: Up to this size a whole inverse is quicker than a sparse factor.
-SMALL = 200
-_STEP = 1e-30
-_LEAF, _WIDEST = 32, 192  # columns in the blocks of `_inverse_diagonal`
-_COMPLEX_SOLVES = 32  # beyond this many, a second factor in real numbers pays for itself
+LARGEST_DENSE = 200
+#: Beyond this many columns to solve for, a second factor in real numbers pays for itself.
+MOST_COMPLEX_SOLVES = 32
+#: The h of a complex step. Its square is lost in rounding.
+_COMPLEX_STEP = 1e-30
+#: The most columns in a dense block of `_inverse_diagonal`, if it is a subtree or if it is a chain.
+#: Larger blocks take fewer steps in Python, and multiply more zeros.
+_LARGEST_SUBTREE = 32
+_LONGEST_CHAIN = 192
 
 
-def factorise(matrix: sparse.sparray, order: str = "MMD_AT_PLUS_A") -> Any:
-    """SuperLU's factors of a matrix with a symmetric pattern, that needs no pivoting."""
+def factorise(matrix: sparse.sparray, order: str = "MMD_AT_PLUS_A") -> SuperLU:
+    """SuperLU's factors of a matrix that has a symmetric pattern and needs no pivoting."""
     options = {"SymmetricMode": True}
     return splu(sparse.csc_array(matrix), order, 0, relax=4, panel_size=8, options=options)
 
 
-class Factor(Protocol):
-    """A factorised matrix N. Traces and diagonals are over the rows that `Pattern` marks."""
-
-    def solve(self, right: Array) -> Array:
-        """N^-1 times the columns."""
-
-    def log_determinant(self) -> float:
-        """log |N|."""
-
-    def trace(self) -> float:
-        """The sum of the marked diagonal entries of N^-1."""
-
-    def diagonals(self, middle: Array) -> tuple[Array, Array]:
-        """The whole diagonals of N^-1 and of N^-1 diag(middle) N^-1."""
-
-
 @dataclass(frozen=True)
-class Pattern:
-    """The matrices sum_j c_j terms_j + diag(d), which share their cells and their ordering."""
+class DenseFactor:
+    """A small matrix N, which is inverted whole."""
 
-    order: Index
-    parent: Index  # of each column in the elimination tree; the size, for a root
-    cells: sparse.csc_array
-    terms: Array  # (terms, cells)
-    diagonal: Index  # among the cells
-    marked: Array
-
-    @classmethod
-    def of(cls, terms: list[sparse.sparray], marked: Array) -> "Pattern":
-        size = len(marked)
-        union = sparse.csr_array(sum(map(abs, terms)) + sparse.eye_array(size))
-        order, parent = (np.arange(size), np.full(size, size)) if size <= SMALL else _order(union)
-        cells = sparse.csc_array(union[order][:, order])
-        cells.sort_indices()
-        rows, columns = order[cells.indices], order.repeat(np.diff(cells.indptr))
-        values = np.array([sparse.csr_array(term)[rows, columns] for term in terms])
-        return cls(order, parent, cells, values, np.flatnonzero(rows == columns), marked)
-
-    @cached_property
-    def restore(self) -> Index:
-        return np.argsort(self.order)
-
-    @cached_property
-    def _whole_terms(self) -> Array:
-        return np.array([self._matrix(term).toarray().ravel() for term in self.terms])
-
-    def _matrix(self, values: Array) -> sparse.csc_array:
-        return sparse.csc_array((values, self.cells.indices, self.cells.indptr), self.cells.shape)
-
-    def matrix(self, shares: Array, added: Any) -> sparse.csc_array:
-        """The matrix with these c and d, in the order of elimination."""
-        values = (shares @ self.terms).astype(added.dtype)
-        values[self.diagonal] += added[self.order]
-        return self._matrix(values)
-
-    def factor(self, shares: Array, added: Array, trace: bool = False) -> Factor:
-        """Its factor. Saying that the `trace` will be wanted can save a second factorisation."""
-        if len(self.order) > SMALL:
-            return _Sparse(self, shares, added, trace)
-        return _Whole(
-            (shares @ self._whole_terms).reshape(-1, len(added)) + np.diag(added), self.marked
-        )
-
-
-def _order(union: sparse.csr_array) -> tuple[Index, Index]:
-    """Minimum degree, arranged so that each subtree of the elimination tree is consecutive."""
-    size, links = union.shape[0], (union > 0).astype(float)
-    # A Laplacian's factor has no cancellation and hardly decays, so it shows every filled cell.
-    found = factorise(sparse.diags_array(links.sum(axis=1) + 1e-6) - links)
-    below = sparse.csc_array(sparse.tril(found.L, -1))
-    below.sort_indices()
-    parent, filled = np.full(size, size), np.diff(below.indptr) > 0
-    parent[filled] = below.indices[below.indptr[:-1][filled]]
-    tree = sparse.csr_array((np.ones(size), (parent, np.arange(size))), (size + 1, size + 1))
-    visit = depth_first_order(tree, size, return_predecessors=False)[::-1]
-    return np.argsort(found.perm_c)[visit[:-1]], np.argsort(visit)[parent[visit[:-1]]]
-
-
-@dataclass(frozen=True)
-class _Whole:
     matrix: Array
-    marked: Array
+    trace_weights: Any
 
     @cached_property
     def root(self) -> Array:
@@ -118,78 +47,159 @@ class _Whole:
 
     @cached_property
     def inverse(self) -> Array:
-        half = linalg.lapack.dtrtri(self.root, lower=True)[0]
-        return half.T @ half
+        inverse_root = linalg.lapack.dtrtri(self.root, lower=True)[0]
+        return inverse_root.T @ inverse_root
 
-    def solve(self, right: Array) -> Array:
-        return self.inverse @ right
+    def solve(self, columns: Array) -> Array:
+        """N^-1 times the columns."""
+        return self.inverse @ columns
 
     def log_determinant(self) -> float:
         return float(2 * np.log(self.root.diagonal()).sum())
 
     def trace(self) -> float:
-        return float(self.inverse.diagonal() @ self.marked)
+        """The sum of the diagonal of N^-1, weighted by `trace_weights`."""
+        return float(self.inverse.diagonal() @ self.trace_weights)
 
     def diagonals(self, middle: Array) -> tuple[Array, Array]:
+        """The diagonals of N^-1 and of N^-1 diag(middle) N^-1."""
         return self.inverse.diagonal(), self.inverse**2 @ middle
 
 
 @dataclass(frozen=True)
-class _Sparse:
-    pattern: Pattern
-    shares: Array
+class SparseFactor:
+    """A large matrix N of a `Pattern`. Its methods are those of `DenseFactor`."""
+
+    pattern: "Pattern"
+    coefficients: Array
     added: Array
-    with_trace: bool
+    trace_weights: Any
+    traced: bool
 
-    def _factors(self, added: Any) -> Any:
-        return factorise(self.pattern.matrix(self.shares, added), "NATURAL")
+    def _factorise(self, added: Any) -> SuperLU:
+        values = (self.coefficients @ self.pattern.terms).astype(added.dtype)
+        values[self.pattern.diagonal] += added[self.pattern.order]
+        return factorise(self.pattern.matrix(values), "NATURAL")
 
     @cached_property
-    def real(self) -> Any:
-        return self._factors(self.added)
+    def real(self) -> SuperLU:
+        return self._factorise(self.added)
 
     @cached_property
-    def stepped(self) -> Any:
-        return self._factors(self.added + 1j * _STEP * self.pattern.marked)
+    def stepped(self) -> SuperLU:
+        return self._factorise(self.added + 1j * _COMPLEX_STEP * self.trace_weights)
 
-    def solve(self, right: Array) -> Array:
-        stepped = self.with_trace and right.shape[1] <= _COMPLEX_SOLVES
-        found = (self.stepped if stepped else self.real).solve(right[self.pattern.order])
-        return found.real[self.pattern.restore]
+    def solve(self, columns: Array) -> Array:
+        use_stepped = self.traced and columns.shape[1] <= MOST_COMPLEX_SOLVES
+        factors = self.stepped if use_stepped else self.real
+        return factors.solve(columns[self.pattern.order]).real[self.pattern.inverse_order]
 
     def log_determinant(self) -> float:
         return float(np.log(self.real.U.diagonal()).sum())
 
     def trace(self) -> float:
-        pivots = self.stepped.U.diagonal()  # the trace is the slope of log |N + e marked| in e
-        return float((pivots.imag / pivots.real).sum() / _STEP)
+        """It is the slope of log |N + h diag(trace_weights)| in h."""
+        pivots = self.stepped.U.diagonal()
+        return float((pivots.imag / pivots.real).sum() / _COMPLEX_STEP)
 
     def diagonals(self, middle: Array) -> tuple[Array, Array]:
-        step = _STEP / max(middle.max(), 1)
-        factors = self._factors(self.added + 1j * step * middle)
-        lower, pivots = factors.L, factors.U.diagonal()
-        del factors
-        found = _inverse_diagonal(lower, pivots, self.pattern.parent)[self.pattern.restore]
-        return found.real, -found.imag / step
+        step = _COMPLEX_STEP / max(middle.max(), 1)
+        factors = self._factorise(self.added + 1j * step * middle)
+        lower = factors.L
+        pivots = factors.U.diagonal()
+        del factors  # to free its memory before the recursion
+        diagonal = _inverse_diagonal(lower, pivots, self.pattern.parent)[self.pattern.inverse_order]
+        return diagonal.real, -diagonal.imag / step
 
 
-def _cuts(parent: Index) -> Index:
+Factor = DenseFactor | SparseFactor
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """The matrices sum_j c_j terms_j + diag(d), which share their cells and their ordering."""
+
+    order: Index  # of elimination
+    parent: Index  # of each column in the elimination tree; the size, for a root
+    cells: sparse.csc_array
+    terms: Array  # (terms, cells)
+    diagonal: Index  # among the cells
+
+    @classmethod
+    def of(cls, terms: list[sparse.sparray]) -> Self:
+        size = terms[0].shape[0]
+        union = sparse.csr_array(sum(map(abs, terms)) + sparse.eye_array(size))
+        order: Index = np.arange(size)
+        parent: Index = np.full(size, size)
+        if size > LARGEST_DENSE:
+            order, parent = _elimination_order(union)
+        cells = sparse.csc_array(union[order][:, order])
+        cells.sort_indices()
+        rows = order[cells.indices]
+        columns = order.repeat(np.diff(cells.indptr))
+        values = np.array([sparse.csr_array(term)[rows, columns] for term in terms])
+        return cls(order, parent, cells, values, np.flatnonzero(rows == columns))
+
+    @cached_property
+    def inverse_order(self) -> Index:
+        return np.argsort(self.order)
+
+    @cached_property
+    def _dense_terms(self) -> Array:
+        return np.array([self.matrix(term).toarray().ravel() for term in self.terms])
+
+    def matrix(self, values: Array) -> sparse.csc_array:
+        """The matrix with these values in its cells, in the order of elimination."""
+        return sparse.csc_array((values, self.cells.indices, self.cells.indptr), self.cells.shape)
+
+    def factor(self, coefficients: Array, added: Array, trace_weights: Any, traced: bool) -> Factor:
+        """The factor with these c and d.
+
+        `traced` says that the trace will be wanted, which can save a second factorisation.
+        """
+        if len(self.order) > LARGEST_DENSE:
+            return SparseFactor(self, coefficients, added, trace_weights, traced)
+        matrix = (coefficients @ self._dense_terms).reshape(self.cells.shape)
+        return DenseFactor(matrix + np.diag(added), trace_weights)
+
+
+def _elimination_order(union: sparse.csr_array) -> tuple[Index, Index]:
+    """An order of minimum degree in which each subtree is consecutive, and the columns' parents."""
+    size = union.shape[0]
+    links = (union > 0).astype(float)
+    # A Laplacian's factor has no cancellation and hardly decays, so it shows every filled cell.
+    factors = factorise(sparse.diags_array(links.sum(axis=1) + 1e-6) - links)
+    below = sparse.csc_array(sparse.tril(factors.L, -1))
+    below.sort_indices()
+    has_parent = np.diff(below.indptr) > 0
+    parent = np.full(size, size)
+    parent[has_parent] = below.indices[below.indptr[:-1][has_parent]]
+    tree = sparse.csr_array((np.ones(size), (parent, np.arange(size))), (size + 1, size + 1))
+    postorder = depth_first_order(tree, size, return_predecessors=False)[::-1]
+    columns = postorder[:-1]
+    return np.argsort(factors.perm_c)[columns], np.argsort(postorder)[parent[columns]]
+
+
+def _block_starts(parent: Index) -> Index:
     """Where blocks of columns start: each is a small subtree, or a stretch of a chain above."""
     size = len(parent)
-    below = [1] * (size + 1)
+    subtree_size = [1] * (size + 1)
     for column, above in enumerate(parent.tolist()):
-        below[above] += below[column]
-    cuts, column = [size], size - 1
-    while column >= 0:
-        top = column
-        if below[column] <= _LEAF:
-            column -= below[column]
-        else:
-            column -= 1
-            while top - column < _WIDEST and parent[column] == column + 1 and below[column] > _LEAF:
-                column -= 1
-        cuts.append(column + 1)
-    return np.array(cuts[::-1])
+        subtree_size[above] += subtree_size[column]
+    starts = [size]
+    while starts[-1] > 0:
+        top = starts[-1] - 1
+        width = subtree_size[top]
+        if width > _LARGEST_SUBTREE:
+            width = 1
+            while (
+                width < _LONGEST_CHAIN
+                and parent[top - width] == top - width + 1
+                and subtree_size[top - width] > _LARGEST_SUBTREE
+            ):
+                width += 1
+        starts.append(starts[-1] - width)
+    return np.array(starts[::-1])
 
 
 def _inverse_diagonal(lower: sparse.csc_array, pivots: Any, parent: Index) -> Any:
@@ -199,32 +209,36 @@ def _inverse_diagonal(lower: sparse.csc_array, pivots: Any, parent: Index) -> An
     Z_IJ = -Z_II H and Z_JJ = L_JJ^-T D^-1 L_JJ^-1 - H' Z_IJ. The block that holds I's first row
     has already met all of Z_II, so nothing outside the factor's own pattern is ever formed.
     """
-    cuts, start, indices = _cuts(parent), lower.indptr, lower.indices
-    rows: list[Index] = []
-    children: list[list[int]] = [[] for _ in cuts[1:]]
-    for block, (first, last) in enumerate(pairwise(cuts)):
-        met = np.zeros(len(pivots) - last, bool)
-        for part in (indices[start[first] : start[last]], *(rows[c] for c in children[block])):
-            met[part[part >= last] - last] = True
-        rows.append(last + np.flatnonzero(met))
-        if met.any():
-            children[np.searchsorted(cuts, rows[-1][0], "right") - 1].append(block)
-    found, waiting = np.empty_like(pivots), dict[int, Any]()
-    for block in reversed(range(len(rows))):
-        first, last = cuts[block : block + 2]
-        width, cells = last - first, slice(start[first], start[last])
-        front = np.append(np.arange(first, last), rows[block])
-        panel = np.zeros((len(front), width), pivots.dtype)
-        columns = np.arange(width).repeat(np.diff(start[first : last + 1]))
-        panel[np.searchsorted(front, indices[cells]), columns] = lower.data[cells]
-        undo = linalg.solve_triangular(panel[:width], np.eye(width), lower=True, check_finite=False)
-        H, later = panel[width:] @ undo, waiting.pop(block, np.empty((0, 0)))
-        across = -(later @ H)
-        own = (undo.T / pivots[first:last]) @ undo - H.T @ across
-        found[first:last] = own.diagonal()
+    starts = _block_starts(parent)
+    later_rows: list[Index] = []
+    children: list[list[int]] = [[] for _ in starts[1:]]
+    for block, (first, last) in enumerate(pairwise(starts)):
+        filled = np.zeros(len(pivots) - last, bool)
+        inherited = (later_rows[child] for child in children[block])
+        for rows in (lower.indices[lower.indptr[first] : lower.indptr[last]], *inherited):
+            filled[rows[rows >= last] - last] = True
+        later_rows.append(last + np.flatnonzero(filled))
+        if filled.any():
+            children[np.searchsorted(starts, later_rows[-1][0], "right") - 1].append(block)
+    diagonal = np.empty_like(pivots)
+    waiting: dict[int, Any] = {}
+    for block in reversed(range(len(later_rows))):
+        first, last = starts[block : block + 2]
+        width = last - first
+        cells = slice(lower.indptr[first], lower.indptr[last])
+        rows = np.append(np.arange(first, last), later_rows[block])
+        columns = np.arange(width).repeat(np.diff(lower.indptr[first : last + 1]))
+        L = np.zeros((len(rows), width), pivots.dtype)
+        L[np.searchsorted(rows, lower.indices[cells]), columns] = lower.data[cells]
+        inverse = linalg.solve_triangular(L[:width], np.eye(width), lower=True, check_finite=False)
+        H = L[width:] @ inverse
+        Z_II = waiting.pop(block, np.empty((0, 0)))
+        Z_IJ = -(Z_II @ H)
+        Z_JJ = (inverse.T / pivots[first:last]) @ inverse - H.T @ Z_IJ
+        diagonal[first:last] = Z_JJ.diagonal()
         if children[block]:
-            Z = np.block([[own, across.T], [across, later]])
+            Z = np.block([[Z_JJ, Z_IJ.T], [Z_IJ, Z_II]])
             for child in children[block]:
-                at = np.searchsorted(front, rows[child])
-                waiting[child] = Z[np.ix_(at, at)]
-    return found
+                needed = np.searchsorted(rows, later_rows[child])
+                waiting[child] = Z[np.ix_(needed, needed)]
+    return diagonal

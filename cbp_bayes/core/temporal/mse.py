@@ -1,97 +1,109 @@
 """Each cell's variances and shrinkage, which a fit needs once. Arrays are (T, K)."""
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from cbp_bayes.core.arrays import Array
 from cbp_bayes.core.temporal.covariance import Covariance
-from cbp_bayes.core.temporal.grid import across_periods, inner
+from cbp_bayes.core.temporal.grid import across_periods, inner, squares_by_area
 
 
-@dataclass(frozen=True)
-class Errors:
-    """V^-1 is C^-1 less pull N^-1 pull', so its diagonal blocks need only the diagonal of N^-1."""
+class CellMoments(Covariance):
+    """A covariance that also gives the diagonals of its matrices.
 
-    at: Covariance
+    With a the solved loading, V^-1 is C^-1 less a N^-1 a', so its diagonal blocks need only the
+    diagonal of N^-1.
+    """
 
     @cached_property
-    def _inverse(self) -> Array:
+    def _C_inverse(self) -> Array:
         """Each area's C^-1, as (T, T, K)."""
-        periods, areas = self.at.grid.noise.shape
+        periods, areas = self.grid.variance.shape
         identity = np.broadcast_to(np.eye(periods)[:, :, None], (periods, periods, areas))
-        return self.at.chain.back(self.at.chain.whiten(identity))
+        return self.ar1.back_solve(self.ar1.whiten(identity))
 
     @cached_property
     def _diagonals(self) -> tuple[Array, Array]:
-        return self.at.lasting.diagonals((self.at.pull**2).sum(axis=(0, 1)))
+        """The diagonals of N^-1 and of N^-1 a'a N^-1."""
+        return self.area_effects.diagonals(squares_by_area(self.solved_loading))
 
     @property
     def effect_variance(self) -> Array:
-        """Of v + u in each area, before any data."""
-        return self.at.moving + self.at.lasting_sd**2 * self.at.lasting.prior_variance()
+        """The variance of v + u in each area, before any data."""
+        return self.ar1_variance + self.area_sd**2 * self.area_effects.prior_variance()
 
     @property
     def shrinkage(self) -> Array:
         """The diagonal of B: how much of a change in its own direct estimate a cell ignores."""
-        grid, pull = self.at.grid, self.at.pull
-        own = grid.times_noise(self._inverse).diagonal().T
-        found = own - (grid.times_noise(pull) * pull)[:, 0] * self._diagonals[0]
-        return np.where(grid.seen, found, 1)
+        a = self.solved_loading
+        without_v = self.grid.times_sigma(self._C_inverse).diagonal().T
+        B = without_v - (self.grid.times_sigma(a) * a)[:, 0] * self._diagonals[0]
+        return np.where(self.grid.sampled, B, 1)
 
     @cached_property
     def conditional_variance(self) -> Array:
-        """Of theta given y, at known parameters."""
-        at = self.at
-        explained = np.einsum("tsk,ts->tk", across_periods(at.decay, self._inverse), at.decay)
-        reach = at.lasting_sd - at.moving * (at.decay @ at.pull[:, 0])
-        found = at.moving - at.moving**2 * explained + reach**2 * self._diagonals[0]
-        return np.maximum(found, 0)
+        """The variance of theta given y, at known parameters."""
+        R = self.autocorrelation
+        explained = np.einsum("tsk,ts->tk", across_periods(R, self._C_inverse), R)
+        given_v = self.ar1_variance - self.ar1_variance**2 * explained
+        slope_in_w = self.area_sd - self.ar1_variance * (R @ self.solved_loading[:, 0])
+        return np.maximum(given_v + slope_in_w**2 * self._diagonals[0], 0)
 
     def regression_variance(self) -> Array:
         """What the error in the GLS beta adds."""
-        X = self.at.grid.X
-        left = X - self.at.effects(X)
-        return np.einsum("tpk,tpk->tk", np.linalg.inv(self.at.whiten(X).gram) @ left, left)
+        X = self.grid.X
+        BX = X - self.effects(X)
+        return np.einsum("tpk,tpk->tk", np.linalg.inv(self.whiten(X).gram) @ BX, BX)
 
-    def alpha(self, bpe: float) -> float:
-        """The paper's alpha for weights V^-1 + bpe B'B: the first one's share of the trace."""
-        grid, pull, (variance, twice) = self.at.grid, self.at.pull, self._diagonals
-        left, through = grid.times_noise(self._inverse), grid.times_noise(pull)
-        mle = np.trace(self._inverse).sum() - (pull**2).sum(axis=(0, 1)) @ variance
-        cross = np.einsum("tk,tsk,sk->k", through[:, 0], left, pull[:, 0]) @ variance
-        squares = np.vdot(left, left) - 2 * cross + (through**2).sum(axis=(0, 1)) @ twice
-        return float(mle / (mle + bpe * squares))
+    def alpha(self, bpe_weight: float) -> float:
+        """The paper's alpha for weights V^-1 + bpe_weight B'B: the first's share of the trace."""
+        a = self.solved_loading
+        w_variance, sandwich = self._diagonals
+        B_without_v = self.grid.times_sigma(self._C_inverse)
+        sigma_a = self.grid.times_sigma(a)
+        mle = np.trace(self._C_inverse).sum() - squares_by_area(a) @ w_variance
+        cross = np.einsum("tk,tsk,sk->k", sigma_a[:, 0], B_without_v, a[:, 0]) @ w_variance
+        bpe = np.vdot(B_without_v, B_without_v) - 2 * cross + squares_by_area(sigma_a) @ sandwich
+        return float(mle / (mle + bpe_weight * bpe))
+
+    def _information(self, V_inverse: Array, slopes: list[Array]) -> Array:
+        """The restricted likelihood's information, given the slopes of G in its parameters."""
+        VX = self.solve(self.grid.X)
+        covariance = np.linalg.inv(inner(VX, self.grid.X))
+        SVX = [across_periods(slope, VX) for slope in slopes]
+        VSVX = [self.solve(Z) for Z in SVX]
+        VS = [V_inverse @ slope for slope in slopes]
+        forms = [covariance @ inner(VX, Z) for Z in SVX]
+        information = np.empty((len(slopes), len(slopes)))
+        for i, j in np.ndindex(information.shape):
+            traces = np.einsum("kst,kts->", VS[i], VS[j]) + np.vdot(forms[i], forms[j].T)
+            information[i, j] = traces / 2 - np.vdot(covariance, inner(SVX[i], VSVX[j]))
+        return information
 
     def parameter_variance(self, with_rho: bool) -> Array:
-        """What the error in REML's variances and rho adds, for independent lasting effects.
+        """What the error in REML's variances and rho adds, for independent area effects.
 
         It is Prasad and Rao's third term: the gradient of the predictor, against the inverse of
         the restricted likelihood's information.
         """
-        at, grid, pull = self.at, self.at.grid, self.at.pull[:, 0].T
-        inverse = self._inverse.transpose(2, 0, 1)
-        inverse = inverse - pull[:, :, None] * pull[:, None] * self._diagonals[0][:, None, None]
-        G = at.parameters.lasting + at.parameters.moving * at.decay
-        slopes = [np.ones(G.shape), at.decay]
-        if with_rho and at.parameters.moving > 0:
-            rho = at.parameters.rho or 1e-12
-            slopes.append(grid.lags * rho ** np.where(grid.lags > 0, grid.lags - 1, 0))
-        VX = at.solve(grid.X)
-        covariance = np.linalg.inv(inner(VX, grid.X))
-        moved = [across_periods(slope, VX) for slope in slopes]
-        forms, solved = [covariance @ inner(VX, m) for m in moved], [at.solve(m) for m in moved]
-        turned, pairs = [inverse @ slope for slope in slopes], np.ndindex(len(slopes), len(slopes))
-        information = np.empty((len(slopes), len(slopes)))
-        for i, j in pairs:
-            total = np.einsum("kst,kts->", turned[i], turned[j]) + np.vdot(forms[i], forms[j].T)
-            information[i, j] = total / 2 - np.vdot(covariance, inner(moved[i], solved[j]))
+        parameters = self.parameters
+        a = self.solved_loading[:, 0].T
+        correction = a[:, :, None] * a[:, None] * self._diagonals[0][:, None, None]
+        V_inverse = self._C_inverse.transpose(2, 0, 1) - correction
+        G = parameters.lasting + parameters.moving * self.autocorrelation
+        slopes = [np.ones(G.shape), self.autocorrelation]
+        if with_rho and parameters.moving > 0:
+            lags = self.grid.lags
+            rho = parameters.rho or 1e-12  # a lag below 1 would give an infinite slope at 0
+            slopes.append(lags * rho ** np.where(lags > 0, lags - 1, 0))
+        information = self._information(V_inverse, slopes)
         scale = np.sqrt(np.abs(information.diagonal()))
         values, vectors = np.linalg.eigh(information / scale / scale[:, None])
-        kept = values > 1e-12
-        left, found = np.eye(len(G)) - G @ inverse, np.zeros(pull.shape)
-        for direction in (vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None]).T:
-            gradient = left @ np.tensordot(direction, slopes, 1)
-            found += np.einsum("kts,kts->kt", gradient @ inverse, gradient)
-        return found.T
+        identified = values > 1e-12
+        B = np.eye(len(G)) - G @ V_inverse
+        variance = np.zeros(a.shape)
+        for direction in (vectors[:, identified] / np.sqrt(values[identified]) / scale[:, None]).T:
+            gradient = B @ np.tensordot(direction, slopes, 1)
+            variance += np.einsum("kts,kts->kt", gradient @ V_inverse, gradient)
+        return variance.T

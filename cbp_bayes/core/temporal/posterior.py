@@ -1,114 +1,146 @@
 """The posterior of the size model over time, by adaptive importance sampling.
 
-The variances of the lasting and the moving effects are each scaled by exp(power z), since small
+The variances of the area effects and of the AR(1) are each scaled by exp(power z), since small
 areas vary more, and both by a power of the period's spread. Beta is integrated out. The priors are
-flat near zero in the total variance and in the drift, and so in the variance of a step's change:
-that is the counterpart of the adjusted likelihood, and keeps changes' intervals from collapsing.
+flat near zero in the total variance and in the decorrelation, and so in the variance of a step's
+change: that is the counterpart of the adjusted likelihood, and keeps changes' intervals from
+collapsing.
 """
 
-from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
 from scipy.special import expit, log_expit, logit, logsumexp, softmax
 
-from cbp_bayes.core.arrays import Array, Mask
+from cbp_bayes.core.arrays import Array
 from cbp_bayes.core.temporal.grid import Parameters
-from cbp_bayes.core.temporal.search import SPACE, Fit, Problem, descend
+from cbp_bayes.core.temporal.search import (
+    CURVATURE_STEP,
+    SPATIAL_RANGE,
+    Optimum,
+    PanelProblem,
+    local_minimum,
+)
 
-POWER_MEAN, POWER_SD = 0.4, 0.5
-_DF, _BATCH, _ROUNDS, _EFFECTIVE = 6, 120, 8, 100
-_REACH = 25.0
+#: Each power's normal prior. At 1 the effects vary as the sampling errors do, and at 0 all alike.
+_POWER_MEAN = 0.4
+_POWER_SD = 0.5
+#: The ranges of the logs and logits, and of the powers. The priors have next to no mass beyond.
+_LOG_RANGE = (-25.0, 25.0)
+_POWER_RANGE = (-4.0, 4.0)
+#: The proposals' degrees of freedom. Heavy tails keep the importance weights from growing large.
+_DF = 6
+#: Batches of this size are drawn until they are worth so many independent draws, or for at most
+#: so many rounds.
+_BATCH = 120
+_EFFECTIVE_DRAWS = 100
+_MOST_ROUNDS = 8
+#: In fitting the next proposal, the last one counts as this many draws, which keeps it steady.
+_PROPOSAL_WEIGHT = 10
 
 
-@dataclass(frozen=True)
-class _Target:
-    """Points are log total, logit drift, logit place, the powers if any, and atanh(rho_space)."""
+class _PanelPosterior:
+    """Minus twice the log density.
 
-    problem: Problem
-    powered: Mask  # which of the three powers can have an effect
-    spatial: bool
+    Its points are the log total variance, the logits of the decorrelation and of rho's position,
+    the powers that can have an effect, and atanh(rho_space) if the model is spatial.
+    """
 
-    @property
-    def count(self) -> int:
-        return int(self.powered.sum())
+    def __init__(self, problem: PanelProblem) -> None:
+        grid = problem.grid
+        self.problem = problem
+        self.has_power = np.array([grid.z.any(), grid.z.any(), grid.spread.any()])
+        self.powers = slice(3, 3 + self.has_power.sum())
+        bounds = [_LOG_RANGE] * 3 + [_POWER_RANGE] * self.has_power.sum()
+        if grid.autoregression:
+            bounds.append(SPATIAL_RANGE)
+        self.bounds = np.array(bounds)
 
     def parameters(self, point: Array) -> Parameters:
-        problem, place = self.problem, expit(point[2])
-        drift = problem.widest * expit(point[1])
-        fading = max(drift ** (1 - place) * problem.widest**place, 1e-9)
-        space = np.tanh(point[-1]) if self.spatial else 0.0
+        most = self.problem.most_decorrelation
+        total = self.problem.rough_total * np.exp(point[0])
+        decorrelation = most * expit(point[1])
+        position = expit(point[2])
+        one_minus_rho = max(decorrelation ** (1 - position) * most**position, 1e-9)
+        rho_space = np.tanh(point[-1]) if self.problem.grid.autoregression else 0.0
         powers = np.zeros(3)
-        powers[self.powered] = point[3 : 3 + self.count]
-        return problem.split(problem.scatter * np.exp(point[0]), drift, fading, space, *powers)
-
-    @property
-    def bounds(self) -> Array:
-        powers = [(-4, 4)] * self.count
-        return np.array([*[(-_REACH, _REACH)] * 3, *powers, *[SPACE] * self.spatial], dtype=float)
+        powers[self.has_power] = point[self.powers]
+        return Parameters.from_total(total, decorrelation, one_minus_rho, rho_space, *powers)
 
     def __call__(self, point: Array) -> float:
-        """Minus twice the log density."""
         problem = self.problem
-        ceiling = np.log(10 * (1 + problem.noise / problem.scatter))
+        # The total's prior falls away beyond ten times the variance of y, which makes it proper.
+        ceiling = np.log(10 * (1 + problem.typical_variance / problem.rough_total))
         prior = point[0] + 2 * log_expit(ceiling - point[0])
-        prior += log_expit(point[1]) + (2 * problem.widest - 1) * log_expit(-point[1])
+        prior += log_expit(point[1]) + (2 * problem.most_decorrelation - 1) * log_expit(-point[1])
         prior += log_expit(point[2]) + log_expit(-point[2])
-        prior -= np.sum(((point[3 : 3 + self.count] - POWER_MEAN) / POWER_SD) ** 2) / 2
-        if self.spatial:
+        prior -= np.sum(((point[self.powers] - _POWER_MEAN) / _POWER_SD) ** 2) / 2
+        if problem.grid.autoregression:
             prior -= 2 * np.log(np.cosh(point[-1]))
         return problem.deviance(self.parameters(point)) - 2 * prior
 
-    def start(self, fit: Fit) -> Array:
-        at, problem = fit.parameters, self.problem
-        total = max(at.lasting + at.moving, problem.scatter / 10)
-        drift = np.clip(at.moving * (1 - at.rho) / total / problem.widest, 1e-3, 0.8)
-        powers, space = [POWER_MEAN] * self.count, [0.8 * fit.point[-1]] * self.spatial
-        return np.array([np.log(total / problem.scatter), logit(drift), 0, *powers, *space])
+    def start(self, fit: Optimum) -> Array:
+        """A point near REML's fit, drawn in from the edges, where the density is zero."""
+        problem = self.problem
+        total = max(fit.parameters.total_variance, problem.rough_total / 10)
+        share = np.clip(fit.parameters.semivariance / total / problem.most_decorrelation, 1e-3, 0.8)
+        powers = [_POWER_MEAN] * self.has_power.sum()
+        spatial = 0.8 * fit.point[3:]
+        return np.array([np.log(total / problem.rough_total), logit(share), 0, *powers, *spatial])
 
 
-def _laplace(target: _Target, mode: Array) -> Array:
+def _laplace_covariance(target: _PanelPosterior, mode: Array) -> Array:
     """The covariance that matches the curvature at the mode, with no sd above 2."""
-    steps, value = 0.02 * np.eye(len(mode)), target(mode)
-    up, down = (np.array([target(mode + sign * step) for step in steps]) for sign in (1, -1))
+    steps = CURVATURE_STEP * np.eye(len(mode))
+    value = target(mode)
+    up = np.array([target(mode + step) for step in steps])
+    down = np.array([target(mode - step) for step in steps])
     curvature = np.diag(up + down - 2 * value)
     for i, j in combinations(range(len(mode)), 2):
-        both = target(mode + steps[i] + steps[j]) - up[i] - up[j] + value
-        curvature[i, j] = curvature[j, i] = both
-    values, vectors = np.linalg.eigh(curvature / (2 * 0.02**2))
+        mixed = target(mode + steps[i] + steps[j]) - up[i] - up[j] + value
+        curvature[i, j] = curvature[j, i] = mixed
+    values, vectors = np.linalg.eigh(curvature / (2 * CURVATURE_STEP**2))
     return (vectors / np.maximum(values, 0.25)) @ vectors.T
 
 
-def _log_t(points: Array, centre: Array, root: Array) -> Array:
+def _log_t_density(points: Array, centre: Array, root: Array) -> Array:
     squares = (np.linalg.solve(root, (points - centre).T) ** 2).sum(axis=0)
     return -(_DF + len(centre)) / 2 * np.log1p(squares / _DF) - np.log(root.diagonal()).sum()
 
 
-def sample(problem: Problem, fit: Fit, count: int, rng: np.random.Generator) -> list[Parameters]:
+def sample_parameters(
+    problem: PanelProblem, fit: Optimum, count: int, rng: np.random.Generator
+) -> list[Parameters]:
     """Equally likely parameters, among which some repeat.
 
-    Batches come from t distributions, each fitted to all before it, and are weighted against the
-    mixture of those, until they are worth 100 independent draws.
+    Antithetic batches come from t distributions, each fitted to all before it, and are weighted
+    against the mixture of those. Systematic resampling then makes the weights equal.
     """
-    grid = problem.grid
-    powered = np.array([grid.z.any(), grid.z.any(), grid.spread.any()])
-    target = _Target(problem, powered, grid.neighbourhood is not None)
-    centre = descend(target, target.start(fit), target.bounds)[1]
-    covariance, (low, high) = _laplace(target, centre), target.bounds.T
-    points, density, proposals = np.empty((0, len(centre))), np.empty(0), []
-    for _ in range(_ROUNDS):
-        proposals.append((centre, root := np.linalg.cholesky(covariance)))
-        half = rng.standard_normal((_BATCH // 2, len(centre))) @ root.T
-        half *= np.sqrt(_DF / rng.chisquare(_DF, (len(half), 1)))
-        new = np.vstack([centre + half, centre - half])
-        new = new[((new >= low) & (new <= high)).all(axis=1)]
-        points = np.vstack([points, new])
-        density = np.append(density, [-target(point) / 2 for point in new])
-        weights = softmax(density - logsumexp([_log_t(points, *p) for p in proposals], axis=0))
-        if (effective := 1 / np.sum(weights**2)) >= _EFFECTIVE:
+    target = _PanelPosterior(problem)
+    low, high = target.bounds.T
+    centre = local_minimum(target, target.start(fit), target.bounds)[1]
+    covariance = _laplace_covariance(target, centre)
+    points = np.empty((0, len(centre)))
+    log_density: list[float] = []
+    proposals = []
+    for _ in range(_MOST_ROUNDS):
+        root = np.linalg.cholesky(covariance)
+        proposals.append((centre, root))
+        offsets = rng.standard_normal((_BATCH // 2, len(centre))) @ root.T
+        offsets *= np.sqrt(_DF / rng.chisquare(_DF, (len(offsets), 1)))
+        batch = np.vstack([centre + offsets, centre - offsets])
+        batch = batch[((batch >= low) & (batch <= high)).all(axis=1)]
+        points = np.vstack([points, batch])
+        log_density += [-target(point) / 2 for point in batch]
+        mixture = logsumexp([_log_t_density(points, *proposal) for proposal in proposals], axis=0)
+        weights = softmax(log_density - mixture)
+        effective = 1 / np.sum(weights**2)
+        if effective >= _EFFECTIVE_DRAWS:
             break
-        trust, apart = effective / (effective + 10), points - weights @ points
-        centre = centre + trust * (weights @ points - centre)
-        covariance = covariance + trust * ((apart.T * weights) @ apart - covariance)
+        share = effective / (effective + _PROPOSAL_WEIGHT)
+        mean = weights @ points
+        deviations = points - mean
+        centre = centre + share * (mean - centre)
+        covariance = covariance + share * ((deviations.T * weights) @ deviations - covariance)
     chosen = np.searchsorted(np.cumsum(weights)[:-1], (np.arange(count) + rng.random()) / count)
     return [target.parameters(point) for point in points[chosen]]

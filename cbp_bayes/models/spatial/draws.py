@@ -1,6 +1,7 @@
 """The spatial model's bootstrap: refits to simulated maps, and draws of theta given each."""
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -11,169 +12,183 @@ from cbp_bayes.core.spatial.posterior import posterior
 from cbp_bayes.core.spatial.sar import Lattice, System, regress
 from cbp_bayes.core.spatial.search import SHOCK_ADJUSTED, refit_rho
 from cbp_bayes.models.fay_herriot.size_model import SizeModel
-from cbp_bayes.models.spatial.fit import SpatialFit, search
+from cbp_bayes.models.spatial.fit import SpatialFit, fit_parameters
 from cbp_bayes.models.variances import Variances
 from cbp_bayes.progress import progress
 from cbp_bayes.randomness import Streams
 
 #: Areas times refits, and the fewest refits. The parameters' share of the uncertainty falls with
 #: the number of areas, so on a large map each refit can serve many draws.
-REFIT_CELLS, LEAST_REFITS = 200_000, 40
+REFIT_CELLS = 200_000
+LEAST_REFITS = 40
 
 
 @dataclass(frozen=True)
-class Sizes:
-    """Each draw's trend with sample size, and how the spread of its shocks depends on size."""
+class SizeDependence:
+    """Each draw's trend with sample size, and how the variance of its shocks depends on size."""
 
     model: SizeModel
-    spread: Array
+    spread: Array  # rows of log tau^2 and the power of size
     slope: Array
-    say: Array  # each sampled area's share in the information on tau^2
-    lattice: Lattice  # with the stretch at the posterior mean, for the predictions within draws
+    information_share: Array  # of each sampled area, in the information on tau^2
+    lattice: Lattice  # with the shocks' variances at the posterior mean, for the predictions
 
     @classmethod
-    def of(cls, fit: SpatialFit, variances: Variances, draws: int, random: Streams) -> "Sizes":
-        model, variance = SizeModel.of(fit.areas, variances), fit.lattice.variance
+    def of(cls, fit: SpatialFit, variances: Variances, draws: int, random: Streams) -> Self:
+        model = SizeModel.of(fit.areas, variances)
         spread, _, slope = model.parameters(draws, random.simulation)
-        typical = fit.lattice.seen(model.typical)
-        say = (typical / (variance + typical)) ** 2
-        stretch = model.typical / np.exp(np.log(typical).mean())
-        return cls(model, spread, slope, say / say.sum(), replace(fit.lattice, stretch=stretch))
+        typical = fit.lattice.sampled_rows(model.typical)
+        information = (typical / (fit.lattice.variance + typical)) ** 2
+        geometric_mean = np.exp(np.log(typical).mean())
+        lattice = replace(fit.lattice, shock_variance=model.typical / geometric_mean)
+        return cls(model, spread, slope, information / information.sum(), lattice)
 
-    def stretch(self, at: Index) -> Array:
-        """What multiplies tau^2 in each area, for these draws."""
-        found = self.model.effects(slice(None), self.spread[:, at], self.slope[at])
-        return found / (self.say @ self.lattice.seen(found * self.lattice.firmness[:, None]))
+    def shock_variance(self, chosen: Index) -> Array:
+        """What multiplies tau^2 in each area, for the chosen draws."""
+        variance = self.model.effects(slice(None), self.spread[:, chosen], self.slope[chosen])
+        relative = self.lattice.sampled_rows(variance * self.lattice.shock_precision[:, None])
+        return variance / (self.information_share @ relative)
 
 
 @dataclass(frozen=True)
-class Refits:
+class SpatialRefits:
     """Each draw's parameters."""
 
     rho: Array
     tau2: Array
     alpha: Array  # as in `System.sums`
     naive: bool = False  # whether beta and the sampling variances are taken as known too
-    sizes: Sizes | None = None
+    sizes: SizeDependence | None = None
 
 
-def _sized(fit: SpatialFit, variances: Variances, draws: int, random: Streams) -> Refits:
+def _from_posterior(
+    fit: SpatialFit, variances: Variances, draws: int, random: Streams
+) -> SpatialRefits:
     """Draws from the posterior, with the likelihood's regression, whatever the method.
 
     A risk estimate's refits can put tau at 0 and ignore precise areas, which would then be drawn
     about a regression that lies far from them.
     """
-    sizes = Sizes.of(fit, variances, draws, random)
-    lattice, y = (
-        sizes.lattice,
-        fit.lattice.seen(fit.areas.y - sizes.slope.mean() * sizes.model.trend),
-    )
-    y = y - lattice.basis @ rough_fit(lattice.basis, lattice.variance, y)
+    sizes = SizeDependence.of(fit, variances, draws, random)
+    lattice = sizes.lattice
+    y = lattice.sampled_rows(fit.areas.y - sizes.slope.mean() * sizes.model.trend)
+    y -= lattice.basis @ rough_fit(lattice.basis, lattice.variance, y)
     with progress("Weighing rho and tau", total=1) as advance:
         rho, tau2, weight = posterior(lattice, y, advance)
     node = random.simulation.choice(len(weight), draws, p=weight)
-    return Refits(rho[node], tau2[node], np.ones(draws), sizes=sizes)
+    return SpatialRefits(rho[node], tau2[node], np.ones(draws), sizes=sizes)
 
 
 def refit(
     fit: SpatialFit, variances: Variances, interval: str, draws: int, random: Streams
-) -> Refits:
+) -> SpatialRefits:
     """Parameters for each draw: the method's fits to simulated maps, or the posterior's."""
-    lattice, rho, tau2, size = fit.lattice, fit.rho, fit.tau2, len(fit.areas)
     if interval == "naive":
-        return Refits(np.full(draws, rho), np.full(draws, tau2), np.full(draws, fit.alpha), True)
+        ones = np.ones(draws)
+        return SpatialRefits(fit.rho * ones, fit.tau2 * ones, fit.alpha * ones, naive=True)
     if interval == "sized":
-        return _sized(fit, variances, draws, random)
-    basis, variance, observed = lattice.basis, lattice.variance, lattice.seen(fit.areas.y)
+        return _from_posterior(fit, variances, draws, random)
+    lattice = fit.lattice
+    observed = lattice.sampled_rows(fit.areas.y)
+    rho = fit.rho
+    tau2 = fit.tau2
     if interval == "adjusted":
-        # Rho and tau trade off, so the two fits are compared by their effects' scatter.
-        fits = (rho, tau2), search(lattice, observed, SHOCK_ADJUSTED)[:2]
-        rho, tau2 = max(fits, key=lambda pair: pair[1] * lattice.scatter(pair[0]))
-    count = min(draws, max(LEAST_REFITS, REFIT_CELLS // size))
-    normal = random.simulation.standard_normal
-    y = lattice.seen(lattice.spread(rho, np.sqrt(tau2) * normal((size, count))))
-    y += np.sqrt(variance)[:, None] * normal(y.shape)
-    y -= basis @ rough_fit(basis, variance, y)
-    residual = observed - basis @ (basis.T @ observed)
-    ceiling = tau2_ceiling(residual, basis, variance, "eblup-adjusted")
+        # Rho and tau trade off, so the two fits are compared by their effects' variance.
+        fits = (rho, tau2), fit_parameters(lattice, observed, SHOCK_ADJUSTED)[:2]
+        rho, tau2 = max(fits, key=lambda pair: pair[1] * lattice.effect_variance(pair[0]))
+    count = min(draws, max(LEAST_REFITS, REFIT_CELLS // len(fit.areas)))
+    shocks = np.sqrt(tau2) * random.simulation.standard_normal((len(fit.areas), count))
+    y = lattice.sampled_rows(lattice.spread(rho, shocks))
+    y += np.sqrt(lattice.variance)[:, None] * random.simulation.standard_normal(y.shape)
+    y -= lattice.basis @ rough_fit(lattice.basis, lattice.variance, y)
+    residual = lattice.ols_residual(observed)
+    ceiling = tau2_ceiling(residual, lattice.basis, lattice.variance, "eblup-adjusted")
     with progress("Refitting the spatial model", total=1) as advance:
-        found = refit_rho(lattice, y, fit.method, ceiling, advance)[:, np.arange(draws) % count]
-    return Refits(found[0], found[1], found[2])
+        parameters = refit_rho(lattice, y, fit.method, ceiling, advance)
+    return SpatialRefits(*parameters[:3, np.arange(draws) % count])
 
 
-def _prior(
-    fit: SpatialFit, system: System, sizes: Sizes | None, at: Index, rng: np.random.Generator
-) -> Array:
-    """Draws of the effects before y is seen."""
-    shocks = np.sqrt(system.tau2) * rng.standard_normal((len(fit.areas), len(at)))
-    if sizes is None:
-        return fit.lattice.spread(system.rho, shocks)
-    effects = fit.lattice.spread(system.rho, shocks * np.sqrt(sizes.stretch(at)))
-    return effects + np.outer(sizes.model.trend, sizes.slope[at])
-
-
-def _cut_off(fit: SpatialFit, effects: Array, stretch: Array, rng: np.random.Generator) -> Array:
-    """Effects for areas with no sample in reach, which vary as much as the sampled areas' do."""
-    spread = np.sum(effects**2, axis=0) / (len(effects) - fit.levels.columns.shape[1])
-    return np.sqrt(spread * stretch) * rng.standard_normal((fit.cut_off.sum(), len(spread)))
-
-
-def _conditional(
-    fit: SpatialFit, system: System, refits: Refits, at: Index, noise: Array, random: Streams
+def _conditional_draws(
+    fit: SpatialFit,
+    system: System,
+    refits: SpatialRefits,
+    chosen: Index,
+    variance: Array,
+    rng: np.random.Generator,
 ) -> tuple[Array, Array]:
-    """Theta and beta for the draws `at`, whose sampling errors have the variances `noise`.
+    """Theta and beta for the chosen draws, whose sampling errors have this variance.
 
     A draw from the prior, moved by the prediction from what it leaves unexplained, is a draw from
     the conditional distribution. Beta is fitted within that prediction: its error depends so much
     on rho that a refit's own beta, simulated at another, would not suit.
     """
-    lattice, rng, sizes = fit.lattice, random.normals, refits.sizes
-    effects = _prior(fit, system, sizes, at, rng)
-    gap = fit.residual[:, None] - lattice.seen(effects)
-    gap -= np.sqrt(noise) * rng.standard_normal(gap.shape)
-    if refits.naive:
-        change: Array = np.zeros((len(fit.beta), len(at)))
-        moved = system.split(gap)[0]
+    lattice = fit.lattice
+    X = fit.areas.X
+    shocks = np.sqrt(system.tau2) * rng.standard_normal((len(X), len(chosen)))
+    if sizes := refits.sizes:
+        shock_variance = sizes.shock_variance(chosen)
+        trend = np.outer(sizes.model.trend, sizes.slope[chosen])
+        effects = lattice.spread(system.rho, shocks * np.sqrt(shock_variance)) + trend
     else:
-        change, moved = regress(system, gap, refits.alpha[at])
-    effects += moved
-    beta, shift = fit.beta[:, None] + fit.to_beta @ change, fit.levels.shift(lattice.seen(effects))
-    theta, levelled = effects + fit.areas.X @ beta, beta + fit.to_beta @ shift
+        shock_variance = np.ones((len(X), 1))
+        effects = lattice.spread(system.rho, shocks)
+    unexplained = fit.residual[:, None] - lattice.sampled_rows(effects)
+    unexplained -= np.sqrt(variance) * rng.standard_normal(unexplained.shape)
+    if refits.naive:
+        change: Array = np.zeros((len(fit.beta), len(chosen)))
+        predicted = system.predict(unexplained)[0]
+    else:
+        change, predicted = regress(system, unexplained, refits.alpha[chosen])
+    effects += predicted
+    beta = fit.beta[:, None] + fit.to_beta @ change
+    theta = effects + X @ beta
+    level = fit.level(lattice.sampled_rows(effects))
+    centred_beta = beta + fit.to_beta @ level
     if fit.cut_off.any():
-        stretch: Array = np.ones((len(theta), 1)) if sizes is None else sizes.stretch(at)
-        stretch = stretch[fit.cut_off] / lattice.seen(stretch).mean(axis=0)
-        own = _cut_off(fit, lattice.seen(effects) - lattice.basis @ shift, stretch, rng)
-        theta[fit.cut_off] = fit.areas.X[fit.cut_off] @ levelled + own
-    return theta, levelled if fit.ran_away else beta
+        # Areas with no sample in reach differ from the regression as much as the sampled ones do.
+        centred = lattice.sampled_rows(effects) - lattice.basis @ level
+        mean_square = np.sum(centred**2, axis=0) / (len(centred) - fit.level_directions.shape[1])
+        ratio = shock_variance[fit.cut_off] / lattice.sampled_rows(shock_variance).mean(axis=0)
+        sd = np.sqrt(mean_square * ratio)
+        theta[fit.cut_off] = X[fit.cut_off] @ centred_beta + sd * rng.standard_normal(sd.shape)
+    return theta, centred_beta if fit.intercept_confounded else beta
 
 
 def draw(
-    fit: SpatialFit, variances: Variances, refits: Refits, random: Streams
+    fit: SpatialFit, variances: Variances, refits: SpatialRefits, random: Streams
 ) -> tuple[dict[str, Array], dict[str, Array]]:
     """The draws by area, and the parameters'. Draws with equal parameters share a factor."""
-    areas, lattice, draws = fit.areas, (refits.sizes or fit).lattice, len(refits.rho)
-    drawn: dict[str, Array] = {"theta": np.empty((len(areas), draws))}
+    areas = fit.areas
+    lattice = refits.sizes.lattice if refits.sizes else fit.lattice
+    draws = len(refits.rho)
+    theta = np.empty((len(areas), draws))
+    by_area: dict[str, Array] = {"theta": theta}
     if variances.sampler and not refits.naive:
-        sampler, drawn["sigma2"] = variances.sampler(random.scales, draws), drawn["theta"].copy()
+        sampler = variances.sampler(random.scales, draws)
+        by_area["sigma2"] = np.empty_like(theta)
         for rows in blocks(len(areas), draws):
-            drawn["sigma2"][rows] = sampler(rows)
-    beta, alpha = np.empty((len(fit.beta), draws)), refits.alpha.copy()
-    points, member = np.unique([refits.rho, refits.tau2], axis=1, return_inverse=True)
+            by_area["sigma2"][rows] = sampler(rows)
+    beta = np.empty((len(fit.beta), draws))
+    alpha = refits.alpha.copy()
+    points, point_of_draw = np.unique([refits.rho, refits.tau2], axis=1, return_inverse=True)
     with progress("Drawing the areas", total=draws) as advance:
-        for group, (rho, tau2) in enumerate(points.T):
-            system, own = System(lattice, rho, tau2), np.flatnonzero(member.ravel() == group)
-            if (alpha[own] % 1).any():  # 0 and 1 need no relabelling
+        for point, (rho, tau2) in enumerate(points.T):
+            system = System(lattice, rho, tau2)
+            members = np.flatnonzero(point_of_draw == point)
+            if (alpha[members] % 1).any():  # 0 and 1 need no relabelling
                 totals = system.totals() if refits.naive else system.probed_totals()
-                alpha[own] = system.true_alpha(alpha[own], totals)
-            for part in blocks(len(own), len(areas), least=32):
-                at, noise = own[part], lattice.variance[:, None]
-                if "sigma2" in drawn:
-                    noise = lattice.seen(np.where(areas.exact[:, None], 0, drawn["sigma2"][:, at]))
-                drawn["theta"][:, at], beta[:, at] = _conditional(
-                    fit, system, refits, at, noise, random
+                alpha[members] = system.true_alpha(alpha[members], totals)
+            for part in blocks(len(members), len(areas), least=32):
+                chosen = members[part]
+                variance = lattice.variance[:, None]
+                if "sigma2" in by_area:
+                    sigma2 = np.where(areas.exact[:, None], 0, by_area["sigma2"][:, chosen])
+                    variance = lattice.sampled_rows(sigma2)
+                theta[:, chosen], beta[:, chosen] = _conditional_draws(
+                    fit, system, refits, chosen, variance, random.normals
                 )
-                advance(len(at))
-    named = {"beta": beta.T, "tau": np.sqrt(refits.tau2), "alpha": alpha, "rho": refits.rho}
+                advance(len(chosen))
+    parameters = {"beta": beta.T, "tau": np.sqrt(refits.tau2), "alpha": alpha, "rho": refits.rho}
     if refits.sizes:
-        named |= {"size_power": refits.sizes.spread[1], "size_slope": refits.sizes.slope}
-    return drawn, named
+        parameters |= {"size_power": refits.sizes.spread[1], "size_slope": refits.sizes.slope}
+    return by_area, parameters

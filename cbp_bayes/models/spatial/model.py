@@ -16,13 +16,16 @@ from cbp_bayes.models import description
 from cbp_bayes.models.description import Description
 from cbp_bayes.models.fay_herriot.near_exact import lifted_variances, pins_of
 from cbp_bayes.models.protocol import Prediction, Regression, Settings
-from cbp_bayes.models.spatial import draws as spatial_draws
-from cbp_bayes.models.spatial.draws import Refits
+from cbp_bayes.models.spatial.draws import SpatialRefits, draw, refit
 from cbp_bayes.models.spatial.fit import SpatialFit
 from cbp_bayes.models.variances import Variances, resolve
 from cbp_bayes.randomness import Streams
 from cbp_bayes.record import Record
 from cbp_bayes.results.draws import Replicates
+
+#: Near-exact areas count as having pulled tau to 0 if the median sampling variance is more than
+#: this many times the effects' variance, as for independent effects.
+_COLLAPSED_RATIO = 25
 
 
 @dataclass(frozen=True)
@@ -33,89 +36,101 @@ class Spatial:
     method: str
     variances: Variances
     fitted: SpatialFit
-    pins: Mask  # all but exact areas, which can pull a likelihood's tau to 0
-    lifted: bool  # whether they did, so that the fit raised their variances
+    near_exact: Mask  # areas so precise that they can pull a likelihood's tau to 0
+    variance_floored: bool  # whether they did, so that the fit raised their variances
 
     @classmethod
     def fit(cls, areas: AreaData, settings: Settings) -> Self:
-        method, variances = settings.method, resolve(areas, settings.variances)
-        fit = partial(
-            SpatialFit.of, areas, method, neighbour_graph(settings.neighbours, areas.area)
-        )
-        pins = pins_of(areas, variances.value) & (method in HAS_MSE)
-        fitted, raised = fit(variances.value), lifted_variances(variances.value, pins)
-        lifted = bool(pins.any() and fitted.scatter < np.nanmedian(raised) / 25)
-        return cls(areas, method, variances, fit(raised) if lifted else fitted, pins, lifted)
+        method = settings.method
+        variances = resolve(areas, settings.variances)
+        graph = neighbour_graph(settings.neighbours, areas.area)
+        fitted = SpatialFit.of(areas, method, graph, variances.value)
+        near_exact = pins_of(areas, variances.value) & (method in HAS_MSE)
+        floored = lifted_variances(variances.value, near_exact)
+        if near_exact.any() and fitted.effect_variance < np.nanmedian(floored) / _COLLAPSED_RATIO:
+            fitted = SpatialFit.of(areas, method, graph, floored)
+            return cls(areas, method, variances, fitted, near_exact, variance_floored=True)
+        return cls(areas, method, variances, fitted, near_exact, variance_floored=False)
 
-    def _mse(self, system: System, variance: Array) -> Array:
+    def _mse(self, conditional_variance: Array) -> Array:
         """The conditional variance, with the error in beta as for the EBLUP.
 
         The error in the other parameters is taken from independent effects, as at rho = 0.
         """
-        fit, lattice = self.fitted, system.lattice
-        own = np.where(self.areas.sampled, self.variances.value, np.inf)
-        plain = partial(eblup_mse, X=fit.basis, variance=lifted_variances(own, self.pins))
-        effects, left = system.split(lattice.basis)
-        gram = (lattice.basis.T / lattice.variance) @ left
-        found = variance + row_forms(fit.basis - effects, np.linalg.inv(gram))
-        found += plain(self.method, tau2=fit.tau2) - plain("cbp", tau2=fit.tau2)
+        fit = self.fitted
+        lattice = fit.lattice
+        variance = np.where(self.areas.sampled, self.variances.value, np.inf)
+        floored = lifted_variances(variance, self.near_exact)
+        plain = partial(eblup_mse, X=fit.basis, variance=floored)
+        effects, BX = System(lattice, fit.rho, fit.tau2).predict(lattice.basis)
+        information = (lattice.basis.T / lattice.variance) @ BX
+        mse = conditional_variance + row_forms(fit.basis - effects, np.linalg.inv(information))
+        mse += plain(self.method, tau2=fit.tau2) - plain("cbp", tau2=fit.tau2)
         if fit.cut_off.any():
-            found[fit.cut_off] = plain(self.method, tau2=fit.scatter)[fit.cut_off]
-        return np.where(self.pins, own, np.maximum(found, variance))
+            mse[fit.cut_off] = plain(self.method, tau2=fit.effect_variance)[fit.cut_off]
+        return np.where(self.near_exact, variance, np.maximum(mse, conditional_variance))
 
     @cached_property
     def prediction(self) -> Prediction:
-        areas, fit, lattice = self.areas, self.fitted, self.fitted.lattice
+        areas = self.areas
+        fit = self.fitted
+        lattice = fit.lattice
         system = System(lattice, fit.rho, fit.tau2)
         beta = fit.beta
-        effects = system.split(fit.residual[:, None])[0][:, 0]
-        mean, variance = areas.X @ beta + effects, system.conditional_variance
-        shrinkage = np.where(areas.sampled, lattice.fill(system.shrinkage), 1)
-        if fit.ran_away:
-            beta = beta + fit.to_beta @ fit.levels.shift(lattice.seen(effects))
+        effects = system.predict(fit.residual[:, None])[0][:, 0]
+        mean = areas.X @ beta + effects
+        variance = system.conditional_variance
+        shrinkage = np.where(areas.sampled, lattice.all_rows(system.shrinkage), 1)
+        if fit.intercept_confounded:
+            beta = beta + fit.to_beta @ fit.level(lattice.sampled_rows(effects))
+            prior_variance: Array | float = fit.effect_variance
             message = (
                 f"at rho = {fit.rho:.3f} the data cannot tell the intercept from the effects' "
                 "common level, so beta is reported for effects that average zero."
             )
             warn(message, "model")
+        else:
+            prior_variance = lattice.sampled_rows(system.prior_variance())
         if fit.cut_off.any():
-            mean[fit.cut_off], variance[fit.cut_off] = areas.X[fit.cut_off] @ beta, fit.scatter
-        if self.lifted:
-            pins, own = self.pins, self.variances.value[self.pins]
-            shrinkage[pins] = own / (
-                own + np.maximum(fit.tau2, lattice.fill(lattice.variance)[pins])
-            )
-            mean[pins] += (1 - shrinkage[pins]) * (areas.y - mean)[pins]
-            variance[pins] = own * (1 - shrinkage[pins])
-        prior = fit.scatter if fit.ran_away else lattice.seen(system.prior_variance())
-        scalars = {
-            "alpha": float(system.true_alpha(np.array(fit.alpha), system.totals())),
-            "tau": np.sqrt(fit.tau2),
-            "rho": fit.rho,
-            "sure": risk_at(system, fit.residual, fit.alpha),
-        }
+            mean[fit.cut_off] = areas.X[fit.cut_off] @ beta
+            variance[fit.cut_off] = fit.effect_variance
+        if self.variance_floored:
+            # The near-exact areas go back towards their own estimates, at their true variances.
+            rows = self.near_exact
+            sigma2 = self.variances.value[rows]
+            tau2 = np.maximum(fit.tau2, lattice.all_rows(lattice.variance)[rows])
+            B = sigma2 / (sigma2 + tau2)
+            shrinkage[rows] = B
+            mean[rows] += (1 - B) * (areas.y - mean)[rows]
+            variance[rows] = sigma2 * (1 - B)
         notes = dict.fromkeys(np.flatnonzero(fit.cut_off).tolist(), "joined to no sampled area")
         return Prediction(
             mean=mean,
             shrinkage=shrinkage,
             variance=lambda: variance,
-            mse=lambda: self._mse(System(lattice, fit.rho, fit.tau2), variance),
-            regression=Regression(beta, np.sqrt(lattice.variance + prior)),
-            scalars=scalars,
+            mse=lambda: self._mse(variance),
+            regression=Regression(beta, np.sqrt(lattice.variance + prior_variance)),
+            scalars={
+                "alpha": float(system.true_alpha(fit.alpha, system.totals())),
+                "tau": np.sqrt(fit.tau2),
+                "rho": fit.rho,
+                "sure": risk_at(system, fit.residual, fit.alpha),
+            },
             record=fit.graph.record,
             notes=notes | fit.graph.notes,
         )
 
-    def refit(self, interval: str, draws: int, random: Streams) -> Refits:
-        return spatial_draws.refit(self.fitted, self.variances, interval, draws, random)
+    def refit(self, interval: str, draws: int, random: Streams) -> SpatialRefits:
+        return refit(self.fitted, self.variances, interval, draws, random)
 
-    def draw(self, refits: Refits, random: Streams) -> Replicates:
-        drawn, parameters = spatial_draws.draw(self.fitted, self.variances, refits, random)
-        draws = len(refits.rho)
-        if self.lifted:
-            mean, sd = self.prediction.mean[self.pins], np.sqrt(self.variances.value[self.pins])
-            drawn["theta"][self.pins] = random.normals.normal(mean, sd, (draws, len(sd))).T
-        return Replicates.whole(drawn, parameters)
+    def draw(self, refits: SpatialRefits, random: Streams) -> Replicates:
+        by_area, parameters = draw(self.fitted, self.variances, refits, random)
+        if self.variance_floored:
+            rows = self.near_exact
+            sd = np.sqrt(self.variances.value[rows])
+            shape = len(refits.rho), len(sd)
+            by_area["theta"][rows] = random.normals.normal(self.prediction.mean[rows], sd, shape).T
+        return Replicates.whole(by_area, parameters)
 
 
 def describe(record: Record) -> Description:

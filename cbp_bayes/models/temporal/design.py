@@ -1,49 +1,61 @@
 """Lay a long table out as the core's grid, with a level for each period if that is needed."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from scipy.linalg import null_space
 from scipy.special import chdtrc
 
-from cbp_bayes.core.arrays import Array, triangular_factor
-from cbp_bayes.core.temporal.area_effects import Neighbourhood
+from cbp_bayes.core.arrays import Array, Mask, triangular_factor
+from cbp_bayes.core.spatial.sar import Autoregression
 from cbp_bayes.core.temporal.covariance import Covariance
-from cbp_bayes.core.temporal.grid import Grid, Parameters
-from cbp_bayes.core.temporal.search import Problem
+from cbp_bayes.core.temporal.grid import PanelGrid, Parameters
+from cbp_bayes.core.temporal.search import PanelProblem
 from cbp_bayes.data.areas import AreaData
 from cbp_bayes.data.time.panel import Panel
 from cbp_bayes.data.time.periods import period_names
-from cbp_bayes.errors import InputError
+from cbp_bayes.errors import InputError, warn
 from cbp_bayes.limits import free_bytes
-from cbp_bayes.messages import listing
+from cbp_bayes.messages import listing, phrase
 from cbp_bayes.models.fay_herriot.size_model import log_sizes
 from cbp_bayes.models.temporal.variances import period_spreads
 from cbp_bayes.models.variances import Variances
 
-_LEAST_AREAS = 5  # with an estimate, for a period to get its own level
-_SIGNIFICANT = 0.002
+#: A fit that needs no more bytes than this is never refused for want of memory.
+_SMALL_FIT = 2**27
+#: A period with estimates for fewer areas than this gets no level of its own.
+_LEAST_AREAS = 5
+#: The size of the Wald test for period levels. It is strict, as the levels change the user's model.
+_TEST_SIZE = 0.002
+#: The levels' autocorrelation is held below this, so that a forecast's level stays uncertain.
+_HIGHEST_LEVEL_RHO = 0.9
+#: Unobserved levels are drawn from a t distribution, whose variance is finite from this df on.
+_LEAST_DF = 3
 
 
 def check_panel(areas: AreaData, panel: Panel) -> None:
     """Refuse a panel that says nothing of change, or that cannot fit in memory."""
-    seen, (periods, count) = panel.grid(areas.sampled), panel.shape
-    if seen.sum(axis=0).max() < 2:
-        names = period_names(panel.periods[seen.any(axis=1)])
+    sampled = panel.grid(areas.sampled)
+    if sampled.sum(axis=0).max() < 2:
+        names = period_names(panel.periods[sampled.any(axis=1)])
         raise InputError(
             f"no area has estimates for two periods (column {panel.name!r} has estimates for "
-            f"{listing(names)}), so nothing can be learnt about change. Check that each area "
-            "keeps its code, or leave time= out."
+            f"{listing(names)}), so nothing can be learnt about change. "
+            + phrase("Check that each area keeps its code, or leave {time=} out.")
         )
-    if seen.any(axis=0).sum() < 3 or seen.sum() < len(areas.coef) + 4:
+    p = len(areas.coef)
+    sampled_areas = sampled.any(axis=0).sum()
+    if sampled_areas < 3 or sampled.sum() < p + 4:
         raise InputError(
-            f"the model over time needs 3 areas with estimates, and 4 more estimates than "
-            f"coefficients; there are {seen.any(axis=0).sum()} areas, {seen.sum()} estimates and "
-            f"{len(areas.coef)} coefficients. Add areas or periods, or shorten the formula."
+            "the model over time needs 3 areas with estimates, and 4 more estimates than "
+            f"coefficients; there are {sampled_areas} areas, {sampled.sum()} estimates and "
+            f"{p} coefficients. Add areas or periods, or shorten the formula."
         )
-    needed = 8 * periods * count * (8 * periods + 8 * len(areas.coef))
-    if needed > 2**27 and needed > free_bytes():
+    periods, count = panel.shape
+    # This allows for eight arrays of doubles, with a column for each period and each coefficient.
+    needed = 8 * 8 * periods * count * (periods + p)
+    if needed > _SMALL_FIT and needed > free_bytes():
         raise InputError(
             f"{count:,} areas by {periods} periods need {needed / 1e9:,.1f} GB, which is not free. "
             "Fit each region apart, or keep the latest periods."
@@ -55,13 +67,13 @@ def by_cell(panel: Panel, values: Array) -> Array:
     return np.ascontiguousarray(np.moveaxis(panel.grid(np.nan_to_num(values), blank=0), 1, -1))
 
 
-def area_sizes(areas: AreaData, panel: Panel, variances: Variances) -> Array:
+def _area_sizes(areas: AreaData, panel: Panel, variances: Variances) -> Array:
     """Each area's mean `log_sizes`. One that was never sampled counts as a small one."""
     counts = panel.grid(areas.sampled).sum(axis=0)
-    z, seen = by_cell(panel, log_sizes(areas, variances)).sum(axis=0), counts > 0
-    z = z / np.maximum(counts, 1)
-    spread = z[seen].std()
-    return np.where(seen, z - z[seen].mean(), spread) if spread > 1e-6 else np.zeros(len(z))
+    sampled = counts > 0
+    z = by_cell(panel, log_sizes(areas, variances)).sum(axis=0) / np.maximum(counts, 1)
+    sd = z[sampled].std()
+    return np.where(sampled, z - z[sampled].mean(), sd) if sd > 1e-6 else np.zeros(len(z))
 
 
 @dataclass(frozen=True)
@@ -70,11 +82,11 @@ class Design:
 
     areas: AreaData
     panel: Panel
-    problem: Problem
+    problem: PanelProblem
     to_beta: Array  # from the core's coefficients to those of X and then of `levels`
     rough: Array  # the regression that was taken from y
     levels: Array  # (T, columns): what further terms add to each period
-    unforeseen: Array  # (T, T): a root of the covariance of levels that no data show
+    unforeseen: Array  # (T, columns): a root of the covariance of levels that no data show
 
     @classmethod
     def of(
@@ -82,80 +94,106 @@ class Design:
         areas: AreaData,
         panel: Panel,
         variances: Variances,
-        weights: Any = None,
+        autoregression: Autoregression | None = None,
         levels: Array | None = None,
     ) -> Self:
-        periods, seen = len(panel.periods), areas.sampled
-        levels = np.empty((periods, 0)) if levels is None else levels
+        no_columns = np.empty((len(panel.periods), 0))
+        if levels is None:
+            levels = no_columns
+        sampled = areas.sampled
         X = np.hstack([areas.X, levels[panel.period_index]])
-        to_beta = np.linalg.inv(triangular_factor(X[seen]))
-        basis, variance = X @ to_beta, variances.value[seen]
+        to_beta = np.linalg.inv(triangular_factor(X[sampled]))
+        basis = X @ to_beta
+        variance = variances.value[sampled]
         root = 1 / np.sqrt(variance + np.median(variance))
-        rough = np.linalg.lstsq(basis[seen] * root[:, None], areas.y[seen] * root)[0]
-        grid = Grid(
+        rough = np.linalg.lstsq(basis[sampled] * root[:, None], areas.y[sampled] * root)[0]
+        grid = PanelGrid(
             X=by_cell(panel, basis),
-            noise=by_cell(panel, variances.value),
+            variance=by_cell(panel, variances.value),
             positions=panel.positions,
             correlation=panel.correlation if panel.correlated else None,
-            z=area_sizes(areas, panel, variances),
+            z=_area_sizes(areas, panel, variances),
             spread=period_spreads(areas, panel, variances),
-            neighbourhood=None if weights is None else Neighbourhood(weights),
+            autoregression=autoregression,
         )
-        problem = Problem(grid, by_cell(panel, areas.y - basis @ rough)[:, None])
-        return cls(areas, panel, problem, to_beta, rough, levels, np.empty((periods, 0)))
+        problem = PanelProblem(grid, by_cell(panel, areas.y - basis @ rough)[:, None])
+        return cls(areas, panel, problem, to_beta, rough, levels, no_columns)
 
-    def with_variances(self, variances: Variances) -> Self:
-        noise, z = (
-            by_cell(self.panel, variances.value),
-            area_sizes(self.areas, self.panel, variances),
-        )
-        grid = replace(self.problem.grid, noise=noise, z=z)
+    def with_variances(self, variances: Variances, value: Array) -> Self:
+        """The design with this value in place of the variances' own."""
+        z = _area_sizes(self.areas, self.panel, replace(variances, value=value))
+        grid = replace(self.problem.grid, variance=by_cell(self.panel, value), z=z)
         return replace(self, problem=replace(self.problem, grid=grid))
 
-    def rows(self, cells: Array) -> Array:
+    def by_row(self, cells: Array) -> Array:
         """Values by period and area, in the table's order."""
         return cells[self.panel.period_index, self.panel.area_index]
 
-    def with_levels(self, variances: Variances, at: Parameters) -> "Design | None":
+    def with_levels(self, variances: Variances, parameters: Parameters) -> "Design | None":
         """The design with a level for each period, if the areas clearly move together.
 
         A period with few estimates or none gets what an AR(1) through the others' levels predicts.
         """
-        grid, count = self.problem.grid, len(self.areas.coef)
-        shown = grid.seen.sum(axis=1) >= _LEAST_AREAS
-        contrasts = _missing_contrasts(grid, shown)
-        if not (added := contrasts.shape[1]) or grid.seen.sum() < 2 * (count + added):
+        grid = self.problem.grid
+        p = len(self.areas.coef)
+        observed = grid.sampled.sum(axis=1) >= _LEAST_AREAS
+        contrasts = _missing_contrasts(grid, observed)
+        added = contrasts.shape[1]
+        if not added or grid.sampled.sum() < 2 * (p + added):
             return None
-        more = np.broadcast_to(contrasts[:, :, None], (*contrasts.shape, len(grid.z)))
-        columns = np.concatenate([grid.X, more, self.problem.y], axis=1)
-        _, beta, root = Covariance(grid, at).likelihood(columns)
-        if chdtrc(added, np.sum((beta @ root)[count:] ** 2)) > _SIGNIFICANT:
+        in_cells = np.broadcast_to(contrasts[:, :, None], (*contrasts.shape, len(grid.z)))
+        columns = np.concatenate([grid.X, in_cells, self.problem.y], axis=1)
+        _, beta, root = Covariance(grid, parameters).likelihood(columns)
+        if chdtrc(added, np.sum((beta @ root)[p:] ** 2)) > _TEST_SIZE:
             return None
-        found = (contrasts @ beta[count:])[shown]
-        # A short series understates its own persistence by about 1 + 3 rho over its length.
-        rho = found[1:] @ found[:-1] / (found @ found)
-        rho = np.clip(rho + (1 + 3 * rho) / len(found), 0, 0.9)
-        shape = rho ** (grid.lags / np.median(np.diff(grid.positions)))
-        reach = np.linalg.solve(shape[np.ix_(shown, shown)], shape[shown]).T
-        values, vectors = np.linalg.eigh((shape - reach @ shape[shown])[np.ix_(~shown, ~shown)])
-        variance = found @ np.linalg.solve(shape[np.ix_(shown, shown)], found) / added
-        unforeseen = np.zeros((len(shown), len(values)))
-        unforeseen[~shown] = vectors * np.sqrt(variance * np.maximum(values, 0))
-        weights = grid.neighbourhood and grid.neighbourhood.weights
-        design = Design.of(self.areas, self.panel, variances, weights, reach @ contrasts[shown])
+        levels = (contrasts @ beta[p:])[observed]
+        rho = levels[1:] @ levels[:-1] / (levels @ levels)
+        # A short series understates its own autocorrelation by about 1 + 3 rho over its length.
+        rho = np.clip(rho + (1 + 3 * rho) / len(levels), 0, _HIGHEST_LEVEL_RHO)
+        R = rho ** (grid.lags / grid.typical_gap)
+        R_observed = R[np.ix_(observed, observed)]
+        predictor = np.linalg.solve(R_observed, R[observed]).T
+        unexplained = (R - predictor @ R[observed])[np.ix_(~observed, ~observed)]
+        values, vectors = np.linalg.eigh(unexplained)
+        variance = levels @ np.linalg.solve(R_observed, levels) / added
+        unforeseen = np.zeros((len(observed), len(values)))
+        unforeseen[~observed] = vectors * np.sqrt(variance * np.maximum(values, 0))
+        terms = predictor @ contrasts[observed]
+        design = Design.of(self.areas, self.panel, variances, grid.autoregression, terms)
         return replace(design, unforeseen=unforeseen)
 
+    def draw_unobserved_levels(self, rng: np.random.Generator, count: int) -> Array:
+        """Columns of the levels that all areas share in periods with few estimates or none.
 
-def _missing_contrasts(grid: Grid, shown: np.ndarray) -> Array:
-    """Orthonormal differences between the shown periods that the formula cannot express."""
-    if shown.sum() < 2:
-        return np.empty((len(shown), 0))
-    seen, X = grid.seen[shown], grid.X[shown] * grid.seen[shown, None]
-    sums, counts = X.sum(axis=2), seen.sum(axis=1)
-    left = np.diag(counts) - sums @ np.linalg.pinv((X @ X.mT).sum(axis=0), 1e-12) @ sums.T
-    values, vectors = np.linalg.eigh(left)
+        Their variance is estimated from the few other levels, so they have a t distribution.
+        """
+        df = max(self.levels.shape[1], _LEAST_DF)
+        shocks = rng.standard_normal((self.unforeseen.shape[1], count))
+        return self.unforeseen @ shocks * np.sqrt(df / rng.chisquare(df, count))
+
+
+def _missing_contrasts(grid: PanelGrid, observed: Mask) -> Array:
+    """Orthonormal differences between the observed periods that the formula cannot express."""
+    if observed.sum() < 2:
+        return np.empty((len(observed), 0))
+    X = grid.X[observed] * grid.sampled[observed, None]
+    sums = X.sum(axis=2)
+    counts = grid.sampled[observed].sum(axis=1)
+    # The Gram matrix of the periods' indicators, after their regression on X.
+    gram = np.diag(counts) - sums @ np.linalg.pinv((X @ X.mT).sum(axis=0), 1e-12) @ sums.T
+    values, vectors = np.linalg.eigh(gram)
     expressed = np.column_stack([vectors[:, values < 1e-7 * counts.max()], np.ones(len(counts))])
-    free = null_space(expressed.T, 1e-6)
-    contrasts = np.zeros((len(shown), free.shape[1]))
-    contrasts[shown] = free
+    missing = null_space(expressed.T, 1e-6)
+    contrasts = np.zeros((len(observed), missing.shape[1]))
+    contrasts[observed] = missing
     return contrasts
+
+
+def warn_of_period_levels(added: bool, advice: str = "", kind: str = "model") -> None:
+    """Warn that the formula lacks a level for each period, and say whether those were `added`."""
+    cause = "the areas rise and fall together in a way that the formula does not allow for"
+    if added:
+        result = "each period was given its own level"
+    else:
+        result = "the estimates are smoothed too flat"
+    warn(f"{cause}, so {result}. {advice}".strip(), kind)

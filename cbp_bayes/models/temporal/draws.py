@@ -1,6 +1,5 @@
 """Joint draws of every cell, given sets of parameters."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache, partial
 
@@ -17,126 +16,126 @@ from cbp_bayes.results.draws import Replicates
 
 
 @dataclass(frozen=True)
-class Refits:
+class TemporalRefits:
     """Equally likely sets of parameters, which share the draws among them."""
 
     design: Design
     draws: int
     parameters: list[Parameters]
-    bpe: list[float]  # as in `Fit`
+    bpe_weights: list[float]  # as in `Optimum`
     sampler: Sampler | None = None  # of the sampling variances
     beta: Array | None = None  # if even that is taken as known
     slope: float = 0.0  # as in `Variances`
 
 
-def named(at: Parameters, spatial: bool, sized: bool = False) -> dict[str, float]:
+def reported(parameters: Parameters, spatial: bool, sized: bool = False) -> dict[str, float]:
     """The parameters as results name them. `tau_time` is the sd of one step's innovation."""
-    found = {
-        "tau_area": np.sqrt(at.lasting),
-        "tau_time": np.sqrt(at.moving * (1 - at.rho**2)),
-        "rho_time": at.rho if at.moving > 0 else 0.0,
+    named = {
+        "tau_area": np.sqrt(parameters.lasting),
+        "tau_time": np.sqrt(parameters.moving * (1 - parameters.rho**2)),
+        "rho_time": parameters.rho if parameters.moving > 0 else 0.0,
     }
     if spatial:
-        found["rho"] = at.rho_space if at.lasting > 0 else 0.0
+        named["rho"] = parameters.rho_space if parameters.lasting > 0 else 0.0
     else:
-        found["tau"] = np.sqrt(at.lasting + at.moving)
-    powers = {"size_power": at.lasting_power, "size_power_time": at.moving_power}
-    return found | powers if sized else found
+        named["tau"] = np.sqrt(parameters.total_variance)
+    if sized:
+        named |= {"size_power": parameters.area_power, "size_power_time": parameters.ar1_power}
+    return named
 
 
-def _error_sds(refits: Refits, random: Streams) -> Iterator[Array]:
-    """The sampling errors' sd, or an endless run of draws of it."""
+def _error_sd(refits: TemporalRefits, random: Streams) -> Array:
+    """The sampling errors' sd by cell, or one draw of it if the variances are modelled."""
     design = refits.design
-    while refits.sampler is None:
-        yield design.problem.grid.sd * ~design.panel.grid(design.areas.exact)
-    noisy = design.areas.sampled & ~design.areas.exact
-    while True:
-        variance = refits.sampler(random.scales, 1)(slice(0, len(noisy)))[:, 0]
-        yield np.sqrt(by_cell(design.panel, np.where(noisy, variance, 0)))
+    areas = design.areas
+    if refits.sampler is None:
+        return design.problem.grid.sd * ~design.panel.grid(areas.exact)
+    variance = refits.sampler(random.scales, 1)(slice(0, len(areas)))[:, 0]
+    return np.sqrt(by_cell(design.panel, np.where(areas.sampled & ~areas.exact, variance, 0)))
 
 
-class _Conditional:
+class _ConditionalCells:
     """Theta given y at one set of parameters, less the rough regression.
 
     A draw from the model, moved by the prediction from what it leaves unexplained, is a draw from
     the conditional distribution. Beta is fitted within that prediction, so its error is included.
     """
 
-    def __init__(self, refits: Refits, parameters: Parameters, bpe: float) -> None:
-        problem, self.beta = refits.design.problem, refits.beta
+    def __init__(self, refits: TemporalRefits, parameters: Parameters, bpe_weight: float) -> None:
+        problem = refits.design.problem
+        self.beta = refits.beta
         self.grid, self.units = problem.grid.scaled(parameters.period_power)
-        self.at, self.y = Covariance(self.grid, parameters), problem.y / self.units
-        self.weights = self.at.regression_weights(bpe)
+        self.y = problem.y / self.units
+        self.covariance = Covariance(self.grid, parameters)
+        self.weights = self.covariance.regression_weights(bpe_weight)
 
     def draw(self, rng: np.random.Generator, count: int, sd: Array) -> tuple[Array, Array]:
-        """Columns of theta and of beta."""
-        theta, gap = (
-            self.at.simulate(rng, count),
-            self.grid.errors(rng, count, sd / self.units[:, 0]),
-        )
-        gap += theta
-        np.subtract(self.y, gap, out=gap)
-        beta = inner(self.weights, gap) if self.beta is None else self.beta[:, None]
+        """Columns of theta and of beta. The arrays are large, so they are changed in place."""
+        theta = self.covariance.simulate(rng, count)
+        simulated = self.grid.simulate_errors(rng, count, sd / self.units[:, 0])
+        simulated += theta
+        unexplained = np.subtract(self.y, simulated, out=simulated)
+        beta = inner(self.weights, unexplained) if self.beta is None else self.beta[:, None]
         fitted = self.grid.regression(beta)
-        gap -= fitted
+        unexplained -= fitted
         theta += fitted
-        theta += self.at.effects(gap)
+        theta += self.covariance.effects(unexplained)
         theta *= self.units
         return theta, beta
 
 
-def _unforeseen(design: Design, rng: np.random.Generator, count: int) -> Array:
-    """Levels that all areas share in periods with no estimates. Their variance rests on few."""
-    df = max(design.levels.shape[1], 3)
-    shocks = rng.standard_normal((design.unforeseen.shape[1], count))
-    return design.unforeseen @ shocks * np.sqrt(df / rng.chisquare(df, count))
-
-
-def _widening(refits: Refits, effects: Array, tau: float) -> Array:
+def _widening(slope: float, effects: Array, tau: float) -> Array:
     """Where variances rise with the level, so does theta's. See `models.fay_herriot.draws`."""
-    rise = np.maximum(effects * np.sign(refits.slope), 0)
-    return np.sqrt(1 + rise * min(abs(refits.slope), 1 / tau))
+    rise = np.maximum(effects * np.sign(slope), 0)
+    return np.sqrt(1 + rise * min(abs(slope), 1 / tau))
 
 
-def draw_cells(refits: Refits, centre: Array, random: Streams) -> Replicates:
+def draw_cells(refits: TemporalRefits, centre: Array, random: Streams) -> Replicates:
     """Draws of theta. They are held as single-precision departures from `centre`, by row."""
-    design, draws, rng = refits.design, refits.draws, random.normals
-    grid, panel = design.problem.grid, design.panel
+    design = refits.design
+    grid = design.problem.grid
+    panel = design.panel
+    draws = refits.draws
+    rng = random.normals
     origin = by_cell(panel, centre) - grid.regression(design.rough)
-    unit, spatial = np.sqrt(design.problem.scatter), grid.neighbourhood is not None
-    sized = any(at.moving_power for at in refits.parameters)
+    rough_tau = np.sqrt(design.problem.rough_total)
+    sized = any(parameters.ar1_power for parameters in refits.parameters)
     departures = np.empty((draws, *origin.shape), np.float32)
-    beta, scalars = np.empty((draws, len(design.rough))), dict[str, Array]()
+    beta = np.empty((draws, len(design.rough)))
+    scalars: dict[str, Array] = {}
     # Each set's draws are scattered, so that any run of draws is a fair sample.
     shares = np.array_split(rng.permutation(draws), len(refits.parameters))
-    sets = zip(refits.parameters, refits.bpe, shares, strict=True)
-    sds, conditional = _error_sds(refits, random), lru_cache(1)(partial(_Conditional, refits))
+    sets = zip(refits.parameters, refits.bpe_weights, shares, strict=True)
+    # Resampled sets repeat one after another, so the last one's factors are kept.
+    conditional = lru_cache(1)(partial(_ConditionalCells, refits))
     with progress("Drawing", total=draws) as advance:
-        for (parameters, bpe, share), sd in zip(sets, sds, strict=False):
+        for parameters, bpe_weight, share in sets:
+            sd = _error_sd(refits, random)
             for part in blocks(len(share), origin.size, least=4):
                 chosen = share[part]
-                theta, found = conditional(parameters, bpe).draw(rng, len(chosen), sd)
+                theta, drawn_beta = conditional(parameters, bpe_weight).draw(rng, len(chosen), sd)
                 theta -= origin[:, None]
                 if design.unforeseen.size:
-                    theta += _unforeseen(design, rng, len(chosen))[:, :, None]
-                theta /= unit
-                departures[chosen], beta[chosen] = theta.swapaxes(0, 1), found.T
-            for name, value in named(parameters, spatial, sized).items():
+                    theta += design.draw_unobserved_levels(rng, len(chosen))[:, :, None]
+                theta /= rough_tau
+                departures[chosen] = theta.swapaxes(0, 1)
+                beta[chosen] = drawn_beta.T
+            for name, value in reported(parameters, grid.autoregression is not None, sized).items():
                 scalars.setdefault(name, np.empty(draws))[share] = value
             advance(len(share))
     cells = panel.period_index * panel.shape[1] + panel.area_index
-    effects = design.rows(origin - grid.regression(beta.mean(axis=0)))
+    effects = design.by_row(origin - grid.regression(beta.mean(axis=0)))
 
-    def rows(part: slice) -> dict[str, Array]:
-        theta = departures.reshape(draws, -1).take(cells[part], axis=1).T.astype(float, order="C")
-        theta *= unit
+    def draws_of(rows: slice) -> dict[str, Array]:
+        theta = departures.reshape(draws, -1).take(cells[rows], axis=1).T.astype(float, order="C")
+        theta *= rough_tau
         if refits.slope:
             mean = theta.mean(axis=1, keepdims=True)
             theta -= mean
-            theta *= _widening(refits, effects[part, None] + mean, unit)
+            theta *= _widening(refits.slope, effects[rows, None] + mean, rough_tau)
             theta += mean
-        theta += centre[part, None]
+        theta += centre[rows, None]
         return {"theta": theta}
 
     coefficients = (beta + design.rough) @ design.to_beta[: len(design.areas.coef)].T
-    return Replicates(draws, rows, {"beta": coefficients} | scalars)
+    return Replicates(draws, draws_of, {"beta": coefficients} | scalars)

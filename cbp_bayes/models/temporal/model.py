@@ -1,4 +1,4 @@
-"""Rao and Yu's model: a lasting area effect, and one that moves as an AR(1)."""
+"""Rao and Yu's model: an area effect, and an effect that follows an AR(1) over the periods."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -8,121 +8,112 @@ from typing import Self
 
 import numpy as np
 
-from cbp_bayes.core.arrays import Array, Mask
-from cbp_bayes.core.temporal import posterior
+from cbp_bayes.core.arrays import Array
+from cbp_bayes.core.spatial.sar import Autoregression
 from cbp_bayes.core.temporal.covariance import Covariance
 from cbp_bayes.core.temporal.grid import Parameters, inner
-from cbp_bayes.core.temporal.mse import Errors
-from cbp_bayes.core.temporal.search import Fit, Problem, fit_likelihood, fit_risk
+from cbp_bayes.core.temporal.mse import CellMoments
+from cbp_bayes.core.temporal.posterior import sample_parameters
+from cbp_bayes.core.temporal.search import Optimum, PanelProblem, fit_likelihood, fit_risk
 from cbp_bayes.data.areas import AreaData
 from cbp_bayes.data.neighbours.graph import Graph, neighbour_graph
-from cbp_bayes.errors import warn
 from cbp_bayes.models import description
 from cbp_bayes.models.description import Description
 from cbp_bayes.models.protocol import Prediction, Regression, Settings
-from cbp_bayes.models.temporal.design import Design, check_panel
-from cbp_bayes.models.temporal.draws import Refits, draw_cells, named
+from cbp_bayes.models.temporal.design import Design, check_panel, warn_of_period_levels
+from cbp_bayes.models.temporal.draws import TemporalRefits, draw_cells, reported
 from cbp_bayes.models.temporal.overlap import warn_of_overlap
-from cbp_bayes.models.temporal.variances import by_period, steadied
+from cbp_bayes.models.temporal.variances import at_period_levels, two_way_fit
 from cbp_bayes.models.variances import Variances, resolve
 from cbp_bayes.progress import progress
 from cbp_bayes.randomness import Streams
-from cbp_bayes.record import Record
-from cbp_bayes.record.fields import merged
+from cbp_bayes.record import Record, merged
 from cbp_bayes.results.draws import Replicates
 
+#: The most sets of parameters that share the draws, from the posterior and from refits. Each set
+#: costs a factorisation, and each refit a whole search.
+_POSTERIOR_SETS = 100
+REFITS = 50
+#: How far known variances may move towards their two-way fit, each with the deviance that the move
+#: must gain. A gain of 4 is about the 5% point of a chi-square on one degree of freedom.
+_SMOOTHING_PENALTIES = {0.0: 0, 0.5: 4, 0.9: 4}
 
-@dataclass(frozen=True)
+
 class Predictor:
-    design: Design
-    fit: Fit
+    """Every cell's prediction at the parameters that a search found."""
 
-    @cached_property
-    def errors(self) -> Errors:
-        return Errors(Covariance(self.design.problem.grid, self.fit.parameters))
-
-    @cached_property
-    def _weights(self) -> Array:
-        return self.errors.at.regression_weights(self.fit.bpe)
-
-    @cached_property
-    def coefficients(self) -> Array:
-        """The core's, less the rough ones."""
-        return inner(self._weights, self.design.problem.y)[:, 0]
-
-    @property
-    def beta(self) -> Array:
-        return self.design.to_beta @ (self.design.rough + self.coefficients)
-
-    @cached_property
-    def residual(self) -> Array:
-        """As one column."""
-        problem = self.design.problem
-        return problem.y - problem.grid.regression(self.coefficients[:, None])
+    def __init__(self, design: Design, fit: Optimum) -> None:
+        grid = design.problem.grid
+        self.design = design
+        self.fit = fit
+        self.moments = CellMoments(grid, fit.parameters)
+        self._weights = self.moments.regression_weights(fit.bpe_weight)
+        #: The core's coefficients, less the rough ones.
+        self.coefficients = inner(self._weights, design.problem.y)[:, 0]
+        #: The residuals from the regression, as one column.
+        self.residual = design.problem.y - grid.regression(self.coefficients[:, None])
 
     @property
     def mean(self) -> Array:
-        fitted = self.design.problem.grid.regression(self.design.rough + self.coefficients)
-        return fitted + self.errors.at.effects(self.residual)[:, 0]
+        fitted = self.moments.grid.regression(self.design.rough + self.coefficients)
+        return fitted + self.moments.effects(self.residual)[:, 0]
 
     @property
     def alpha(self) -> float:
-        return self.errors.alpha(self.fit.bpe) if self.fit.bpe else 1.0
+        return self.moments.alpha(self.fit.bpe_weight) if self.fit.bpe_weight else 1.0
 
     @property
     def sure(self) -> float:
-        at, grid = self.errors.at, self.design.problem.grid
-        left, BX = (grid.times_noise(at.solve(Z)) for Z in (self.residual, grid.X))
-        fitting = np.vdot(self._weights, grid.times_noise(BX))
-        return float(np.vdot(left, left) + 2 * (fitting - at.shrunk_noise()) + grid.noise.sum())
+        grid = self.moments.grid
+        Br = grid.times_sigma(self.moments.solve(self.residual))
+        BX = grid.times_sigma(self.moments.solve(grid.X))
+        penalty = np.vdot(self._weights, grid.times_sigma(BX)) - self.moments.shrunk_noise()
+        return float(np.vdot(Br, Br) + 2 * penalty + grid.variance.sum())
 
     def mse(self, second_order: bool) -> Array:
         """With the error in beta and, if `second_order`, that in REML's other parameters."""
-        found = self.errors.conditional_variance + self.errors.regression_variance()
-        found += (self.design.unforeseen**2).sum(axis=1)[:, None]
+        mse = self.moments.conditional_variance + self.moments.regression_variance()
+        mse += (self.design.unforeseen**2).sum(axis=1)[:, None]
         if second_order:
-            found += 2 * self.errors.parameter_variance(self.design.problem.has_rho)
-        return found
+            mse += 2 * self.moments.parameter_variance(self.design.problem.has_rho)
+        return mse
 
 
-#: The most sets of parameters that share the draws: from the posterior, and from refits.
-SETS, REFITS = 100, 50
-
-
-def _watched(problem: Problem, advance: Callable[[float], None]) -> Problem:
+def _with_progress(problem: PanelProblem, advance: Callable[[float], None]) -> PanelProblem:
     """A search has no set length, so each step takes a share of what is left of the bar."""
     steps = count()
     return replace(problem, advance=lambda: advance(0.995 ** next(steps) * 0.005))
 
 
-def _warn_of_levels(design: Design, added: bool) -> None:
+def _advice_on_levels(design: Design, added: bool) -> str:
+    """How to give each period a level. A term in the formula cannot give a forecast one."""
     name = design.panel.name
     term = f"C({name})" if name.isidentifier() else f"C(`{name}`)"
-    if added:
-        result = "each period was given its own level."
-        result += "" if design.unforeseen.size else f" Adding {term} to the formula does so too."
-    else:
-        result = (
-            f"the estimates are smoothed too flat. Add {term} to it, or use the guarded CBP, "
-            "which gives each period its own level."
-        )
-    opening = "the areas rise and fall together in a way that the formula does not allow for, so"
-    warn(f"{opening} {result}", "model")
+    if not added:
+        return f"Add {term} to it, or use the guarded CBP, which gives each period its own level."
+    return "" if design.unforeseen.size else f"Adding {term} to the formula does so too."
 
 
-def _evened(design: Design, variances: Variances, at: Parameters) -> Variances:
+def _smoothed_for_intervals(
+    design: Design, variances: Variances, parameters: Parameters
+) -> Variances:
     """Known errors, evened out over the periods for the intervals if the data clearly prefer it.
 
     Errors that jump about within an area are mostly estimates from a few respondents.
     """
-    own = variances.value if variances.detached is None else variances.detached
-    steady = steadied(design.areas, design.panel, own)
-    values = [own + share * (steady - own) for share in (0, 0.5, 0.9)]
-    designs = (design.with_variances(replace(variances, value=value)) for value in values)
-    best = int(np.argmin(np.add([d.problem.deviance(at) for d in designs], [0, 4, 4])))
+    variance = variances.value if variances.detached is None else variances.detached
+    move = two_way_fit(design.areas, design.panel, variance) - variance
+
+    def penalised_deviance(share: float) -> float:
+        problem = design.with_variances(variances, variance + share * move).problem
+        return problem.deviance(parameters) + _SMOOTHING_PENALTIES[share]
+
+    share = min(_SMOOTHING_PENALTIES, key=penalised_deviance)
+    if share == 0:
+        return variances
     note = "For the intervals, each area's standard errors were evened out over the periods."
     note = f"{variances.note} {note}".strip()
-    return replace(variances, detached=values[best], note=note) if best else variances
+    return replace(variances, detached=variance + share * move, note=note)
 
 
 @dataclass(frozen=True)
@@ -133,124 +124,138 @@ class Temporal:
     method: str
     variances: Variances
     design: Design
-    found: Predictor
-    likelihood: Predictor  # REML's, on the same design
-    borrowed: Mask  # the rows that take REML's prediction
-    levelled: Design | None  # with a level for each period, if the formula lacks one it needs
+    predictor: Predictor  # the method's
+    reml: Predictor  # on the same design
+    guarded: bool  # whether cells with no estimate take REML's prediction
+    with_levels: Design | None  # with a level for each period, if the formula lacks one it needs
     graph: Graph | None
 
     @classmethod
     def fit(cls, areas: AreaData, settings: Settings) -> Self:
-        panel, method = areas.panel, settings.method
+        method = settings.method
+        panel = areas.panel
         assert panel is not None
         check_panel(areas, panel)
-        variances, given = (
-            by_period(areas, panel, resolve(areas, settings.variances)),
-            settings.neighbours,
-        )
-        graph = None if given is None else neighbour_graph(given, panel.codes)
-        design = Design.of(areas, panel, variances, None if graph is None else graph.weights)
+        variances = at_period_levels(areas, panel, resolve(areas, settings.variances))
+        graph = autoregression = None
+        if settings.neighbours is not None:
+            graph = neighbour_graph(settings.neighbours, panel.codes)
+            autoregression = Autoregression(graph.weights)
+        design = Design.of(areas, panel, variances, autoregression)
         guard = method == "cbp" and settings.guard
-        with progress("Fitting", total=1 + (method != "eblup-reml")) as advance:
-            fit = fit_likelihood(_watched(design.problem, advance))
-            levelled = design.with_levels(variances, fit.parameters)
-            if levelled and guard:
-                design, fit = levelled, fit_likelihood(levelled.problem)
-            found = reml = Predictor(design, fit)
+        with progress("Fitting", total=1 if method == "eblup-reml" else 2) as advance:
+            fit = fit_likelihood(_with_progress(design.problem, advance))
+            with_levels = design.with_levels(variances, fit.parameters)
+            if with_levels and guard:
+                design = with_levels
+                fit = fit_likelihood(design.problem)
+            predictor = reml = Predictor(design, fit)
             if method != "eblup-reml":
-                found = Predictor(design, fit_risk(_watched(design.problem, advance), method, fit))
+                by_risk = fit_risk(_with_progress(design.problem, advance), method, fit)
+                predictor = Predictor(design, by_risk)
         automatic = isinstance(settings.variances, str) and settings.variances == "auto"
         if automatic and variances.label == "known" and not (areas.from_counts or variances.skewed):
-            variances = _evened(design, variances, fit.parameters)
-        if levelled:
-            _warn_of_levels(design, guard)
+            variances = _smoothed_for_intervals(design, variances, fit.parameters)
+        if with_levels:
+            warn_of_period_levels(guard, _advice_on_levels(design, guard))
         warn_of_overlap(design, reml.residual[:, 0])
-        # The risk estimate sums over the cells with an estimate, and says nothing of the others.
-        borrowed = guard & ~areas.sampled
-        return cls(areas, method, variances, design, found, reml, borrowed, levelled, graph)
+        return cls(areas, method, variances, design, predictor, reml, guard, with_levels, graph)
 
     def by_likelihood(self) -> Self:
         """REML's fit with the same period levels, for the guard to fall back on."""
-        borrowed = np.zeros_like(self.borrowed)
-        return replace(self, method="eblup-reml", found=self.likelihood, borrowed=borrowed)
+        return replace(self, method="eblup-reml", predictor=self.reml, guarded=False)
+
+    def _by_row(self, quantity: Callable[[Predictor], Array]) -> Array:
+        """A quantity for each row, from the predictor that the row takes."""
+        values = self.design.by_row(quantity(self.predictor))
+        if not self.guarded or self.areas.sampled.all():
+            return values
+        # The risk estimate sums over the cells with an estimate, and says nothing of the others.
+        return np.where(self.areas.sampled, values, self.design.by_row(quantity(self.reml)))
 
     @cached_property
     def prediction(self) -> Prediction:
-        areas, design, graph, main = self.areas, self.design, self.graph, self.found
+        design = self.design
+        predictor = self.predictor
+        graph = self.graph
         analytic = self.method == "eblup-reml" and graph is None
-
-        def either(part: Callable[[Predictor], Array]) -> Array:
-            own = design.rows(part(main))
-            if not self.borrowed.any():
-                return own
-            return np.where(self.borrowed, design.rows(part(self.likelihood)), own)
-
+        all_beta = design.to_beta @ (design.rough + predictor.coefficients)
+        beta, level_beta = np.split(all_beta, [len(self.areas.coef)])
         # The risk hardly depends on the total variance, so residuals are scaled by REML's.
-        effect, width = self.likelihood.errors.effect_variance, len(areas.coef)
-        scalars = {"alpha": main.alpha, **named(main.fit.parameters, graph is not None)}
-        scalars |= {"tau": np.sqrt(np.median(main.errors.effect_variance)), "sure": main.sure}
-        record = Record(period_levels="added" if design is self.levelled else None)
+        y_variance = design.by_row(self.reml.moments.effect_variance + design.problem.grid.variance)
+        record = Record(period_levels="added" if design is self.with_levels else None)
         notes = {}
         if graph is not None:
-            index = design.panel.area_index
             record = merged(record, graph.record)
-            rows = np.flatnonzero(np.isin(index, [*graph.notes])).tolist()
-            notes = {row: graph.notes[index[row]] for row in rows}
+            area = design.panel.area_index
+            rows = np.flatnonzero(np.isin(area, [*graph.notes])).tolist()
+            notes = {row: graph.notes[area[row]] for row in rows}
         return Prediction(
-            mean=either(lambda fit: fit.mean),
-            shrinkage=design.rows(main.errors.shrinkage),
-            variance=lambda: either(lambda fit: fit.errors.conditional_variance),
-            mse=lambda: either(lambda fit: fit.mse(analytic)),
+            mean=self._by_row(lambda fit: fit.mean),
+            shrinkage=design.by_row(predictor.moments.shrinkage),
+            variance=lambda: self._by_row(lambda fit: fit.moments.conditional_variance),
+            mse=lambda: self._by_row(lambda fit: fit.mse(analytic)),
             has_rmse=analytic,
             regression=Regression(
-                main.beta[:width],
-                np.sqrt(design.rows(effect + design.problem.grid.noise)[areas.sampled]),
-                offset=(design.levels @ main.beta[width:])[design.panel.period_index],
+                beta,
+                np.sqrt(y_variance[self.areas.sampled]),
+                offset=(design.levels @ level_beta)[design.panel.period_index],
             ),
-            scalars=scalars,
+            scalars={
+                "alpha": predictor.alpha,
+                **reported(predictor.fit.parameters, graph is not None),
+                "tau": np.sqrt(np.median(predictor.moments.effect_variance)),
+                "sure": predictor.sure,
+            },
             record=record,
             notes=notes,
         )
 
-    def refit(self, interval: str, draws: int, random: Streams) -> Refits:
-        if interval == "naive":
-            fit, beta = self.found.fit, self.found.coefficients
-            return Refits(self.design, draws, [fit.parameters], [fit.bpe], beta=beta)
+    def refit(self, interval: str, draws: int, random: Streams) -> TemporalRefits:
         if interval == "sized":
-            return self._posterior(draws, random)
-        return self.simulated(interval == "adjusted", draws, min(draws, REFITS), random)
+            return self._from_posterior(draws, random.simulation)
+        fit = self.predictor.fit
+        if interval == "naive":
+            beta = self.predictor.coefficients
+            return TemporalRefits(self.design, draws, [fit.parameters], [fit.bpe_weight], beta=beta)
+        if interval == "adjusted":
+            fit = fit_likelihood(self.design.problem, self.reml.fit, adjusted=True)
+        return self._bootstrap(fit, draws, random.simulation)
 
-    def _posterior(self, draws: int, random: Streams) -> Refits:
-        design, variances = self.levelled or self.design, self.variances
+    def _from_posterior(self, draws: int, rng: np.random.Generator) -> TemporalRefits:
+        design = self.with_levels or self.design
+        variances = self.variances
         if variances.detached is not None:
-            design = design.with_variances(replace(variances, value=variances.detached))
+            design = design.with_variances(variances, variances.detached)
         with progress("Weighing the parameters", total=1) as advance:
-            problem = _watched(design.problem, advance)
-            found = posterior.sample(
-                problem, self.likelihood.fit, min(draws, SETS), random.simulation
-            )
-        return Refits(
-            design, draws, found, [0.0] * len(found), variances.sampler, slope=variances.slope
+            problem = _with_progress(design.problem, advance)
+            sets = sample_parameters(problem, self.reml.fit, min(draws, _POSTERIOR_SETS), rng)
+        weights = [0.0] * len(sets)
+        return TemporalRefits(
+            design, draws, sets, weights, variances.sampler, slope=variances.slope
         )
 
-    def simulated(self, adjusted: bool, draws: int, refits: int, random: Streams) -> Refits:
-        """The parametric bootstrap, from the adjusted likelihood's parameters or the fit's own."""
-        problem, rng, fits = self.design.problem, random.simulation, []
-        truth = fit_likelihood(problem, self.likelihood.fit, True) if adjusted else self.found.fit
-        at = Covariance(problem.grid, truth.parameters)
+    def _bootstrap(self, truth: Optimum, draws: int, rng: np.random.Generator) -> TemporalRefits:
+        """The method's fits to panels that are simulated from `truth`."""
+        grid = self.design.problem.grid
+        covariance = Covariance(grid, truth.parameters)
+        refits = min(draws, REFITS)
+        fits = []
         with progress("Refitting", total=refits) as advance:
             for _ in range(refits):
-                y = (at.simulate(rng, 1) + problem.grid.errors(rng, 1)) * problem.grid.seen[:, None]
-                again = problem.on(y)
+                y = covariance.simulate(rng, 1) + grid.simulate_errors(rng, 1, grid.sd)
+                y *= grid.sampled[:, None]
+                problem = PanelProblem(grid, y, original=self.design.problem)
                 if self.method == "eblup-reml":
-                    fits.append(fit_likelihood(again, truth))
+                    fits.append(fit_likelihood(problem, truth))
                 else:
-                    fits.append(fit_risk(again, self.method, truth, thorough=False))
+                    fits.append(fit_risk(problem, self.method, truth, thorough=False))
                 advance(1)
-        parameters, bpe = [fit.parameters for fit in fits], [fit.bpe for fit in fits]
-        return Refits(self.design, draws, parameters, bpe, self.variances.sampler)
+        sets = [fit.parameters for fit in fits]
+        weights = [fit.bpe_weight for fit in fits]
+        return TemporalRefits(self.design, draws, sets, weights, self.variances.sampler)
 
-    def draw(self, refits: Refits, random: Streams) -> Replicates:
+    def draw(self, refits: TemporalRefits, random: Streams) -> Replicates:
         return draw_cells(refits, self.prediction.mean, random)
 
 
