@@ -1,1 +1,1 @@
-"""Many fits at once: the engines by name, groups of a long table, and workers."""
+"""Many fits at once: the groups of a long table, and the workers that fit them."""

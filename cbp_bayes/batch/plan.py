@@ -1,5 +1,6 @@
 """Everything between a table and a result, as a value that can travel to a worker."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from inspect import signature
 from typing import Any, Self
@@ -16,40 +17,50 @@ from cbp_bayes.engines.by_name import check_options, options_of, run_engine
 from cbp_bayes.engines.select import select
 from cbp_bayes.errors import InputError, check_choice
 from cbp_bayes.files.columns import column, keys, tidy
-from cbp_bayes.messages import listing
+from cbp_bayes.messages import Message, flag, listing, phrase, term
 from cbp_bayes.options.fitting import CRITERIA, SELECTION
+from cbp_bayes.options.panels import only, without
 from cbp_bayes.randomness import Seed
 from cbp_bayes.results.container import Groups, unpack
 
 _FOR_FRAMES = frozenset(signature(AreaData.from_frame).parameters)
 _FOR_UNITS = frozenset(signature(AreaData.from_units).parameters)
+_FOR_SELECTION = [option.name for option in SELECTION]
+
+
+def _listed_options(names: Collection[str]) -> Message:
+    return term(listing([f"{name}=" for name in names]), listing([flag(name) for name in names]))
 
 
 def _selection(options: dict[str, Any]) -> dict[str, Any] | None:
-    """Take out the arguments of `select`, if covariates are to be chosen."""
-    wanted = options.pop("select", None)
-    found = {o.name: options.pop(o.name) for o in SELECTION if o.name in options}
+    """The arguments of `select`, if covariates are to be chosen."""
+    wanted = options.get("select")
+    selection = only(options, *_FOR_SELECTION)
     if isinstance(wanted, str):
         check_choice("select", wanted, CRITERIA)
-        if wanted != "auto" and found.setdefault("criterion", wanted) != wanted:
-            raise InputError("select= and criterion= name different criteria. Give one.")
-    if not wanted and "criterion" not in found:
-        if found:
-            raise InputError(f"{listing([f'{name}=' for name in found])} needs select=True.")
-        return None
-    return found
+        if wanted != "auto" and selection.setdefault("criterion", wanted) != wanted:
+            raise InputError(
+                phrase("{select=} and {criterion=} name different criteria. Give one.")
+            )
+    if wanted or "criterion" in selection:
+        return selection
+    if selection:
+        raise InputError(_listed_options(selection) + phrase(" needs {select=True}."))
+    return None
 
 
 def _check_kind_of_rows(data: dict[str, Any], covariates: Any) -> None:
-    units = "population" in data
-    odd = [name for name in data if name not in (_FOR_UNITS if units else _FOR_FRAMES)]
-    named = listing([f"{n}=" for n in odd + ["covariates"] * (units and covariates is not None)])
-    if named and units:
-        raise InputError(
-            f"with population= the rows are respondents, and {named} has no meaning. Leave it out."
-        )
-    if named:
-        raise InputError(f"{named} describes respondent rows, which need population=.")
+    """Refuse options for a table of areas with one of respondents, and the reverse."""
+    if "population" in data:
+        unusable = [name for name in data if name not in _FOR_UNITS]
+        if covariates is not None:
+            unusable.append("covariates")
+        if unusable:
+            opening = phrase("with {population=} the rows are respondents, and ")
+            raise InputError(opening + _listed_options(unusable) + " has no meaning. Leave it out.")
+    elif unusable := [name for name in data if name not in _FOR_FRAMES]:
+        closing = phrase(" describes respondent rows, which need {population=}.")
+        raise InputError(_listed_options(unusable) + closing)
 
 
 @dataclass(frozen=True)
@@ -59,65 +70,75 @@ class Plan:
     formula: str
     data: dict[str, Any]  # the arguments of `from_frame`, or with `population` of `from_units`
     engine: str
-    options: dict[str, Any]
-    selection: dict[str, Any] | None
+    options: dict[str, Any]  # the arguments of the engine
+    selection: dict[str, Any] | None  # those of `select`, if covariates are to be chosen
     covariates: Any
     keep_draws: bool
     #: The columns that become the variables `region` and `region_weight`.
     carried: dict[str, str] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, formula: str, engine: str, covariates: Any = None, **options: Any) -> Self:
-        """Deal the options out to the functions that name them."""
-        data = {name: options.pop(name) for name in [*options] if name in _FOR_FRAMES | _FOR_UNITS}
-        data = {name: value for name, value in data.items() if value is not None}
+    def of(
+        cls,
+        formula: str,
+        engine: str,
+        covariates: Any = None,
+        keep_draws: bool = True,
+        **options: Any,
+    ) -> Self:
+        """Give each option to the function that names it."""
+        for_data = _FOR_FRAMES | _FOR_UNITS
+        data = {
+            name: value for name, value in options.items() if name in for_data and value is not None
+        }
         _check_kind_of_rows(data, covariates)
-        selection, keep = _selection(options), options.pop("keep_draws", True)
+        selection = _selection(options)
+        options = without(options, *for_data, "select", *_FOR_SELECTION)
         check_options(engine, options)
         if "keep_draws" in options_of(engine):
-            options["keep_draws"] = keep
-        return cls(formula, data, engine, options, selection, covariates, keep)
+            options["keep_draws"] = keep_draws
+        return cls(formula, data, engine, options, selection, covariates, keep_draws)
 
     def candidates(self, frame: pd.DataFrame) -> AreaData:
         """The checked data, with all the formula's terms."""
-        data: dict[str, Any] = self.data | ({} if self.selection is None else {"candidates": True})
+        data = self.data if self.selection is None else self.data | {"candidates": True}
         if "population" in data:
             return AreaData.from_units(self.formula, frame, **data)
         if self.covariates is not None:
-            matched = {name: data[name] for name in ("area", "time") if name in data}
-            frame = join_covariates(frame, self.covariates, **matched)
+            frame = join_covariates(frame, self.covariates, **only(data, "area", "time"))
         return AreaData.from_frame(self.formula, frame, **data)
 
     def chosen(self, areas: AreaData) -> AreaData:
         """The data with the terms that are to be fitted."""
         if self.selection is None:
             return areas
-        shared = {n: v for n, v in self.options.items() if n in signature(select).parameters}
+        shared = only(self.options, *signature(select).parameters)
         return select(areas, **self.selection, **shared).areas
 
-    def columns(self, areas: AreaData) -> dict[str, xr.Variable]:
+    def _carried_variables(self, areas: AreaData) -> dict[str, xr.Variable]:
         """The carried columns, in the result's shape."""
-        found = {}
+        variables = {}
         for name, source in self.carried.items():
-            cells, where = column(areas.frame, source), f"column {source!r}"
+            cells = column(areas.frame, source)
+            where = f"column {source!r}"
             if name == "region":
                 values = keys(area_codes(cells, where, unique=False)).to_numpy()
             else:
                 values = numbers_by_area(np.asarray(cells), areas.area, where, 0)
-            found[name] = (
-                xr.Variable("area", values)
-                if areas.panel is None
-                else xr.Variable(("time", "area"), areas.panel.grid(values))
-            )
-        return found
+            if areas.panel is None:
+                variables[name] = xr.Variable("area", values)
+            else:
+                variables[name] = xr.Variable(("time", "area"), areas.panel.grid(values))
+        return variables
 
     def run(self, frame: pd.DataFrame, rng: Seed) -> Groups:
         """The result's groups."""
         areas = self.candidates(frame)
-        carried = self.columns(areas)
+        carried = self._carried_variables(areas)
         groups = unpack(run_engine(self.chosen(areas), self.engine, self.options, rng))
         estimates = groups["estimates"]
         if "region" in estimates.coords and tidy(self.carried.get("region", "region")) != "region":
-            estimates = estimates.rename(region="region_code")  # a part of the areas' code
+            # A part of the areas' code has the name that the regions need.
+            estimates = estimates.rename(region="region_code")
         estimates = estimates.drop_vars(carried, errors="ignore")
         return groups | {"estimates": estimates.assign(carried)}

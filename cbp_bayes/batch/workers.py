@@ -15,16 +15,27 @@ from typing import Any, TypeVar
 from threadpoolctl import ThreadpoolController
 
 from cbp_bayes.errors import InputError, check_count, warn
+from cbp_bayes.messages import phrase
 from cbp_bayes.progress import progress
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")
-#: Seconds without a Dask worker before a warning, and before giving up on an address.
-_NOTICE, _PATIENCE = 2, 60
+#: Seconds without a Dask worker before a warning, so that the wait is not taken for a hang.
+_WARN_AFTER = 2
+#: Seconds without a Dask worker before giving up on an address. A user's own Client is waited
+#: for without end.
+_GIVE_UP_AFTER = 60
+#: Seconds to wait for a connection to the scheduler, and then for each of its answers.
+_CONNECT_TIMEOUT = 10
+_ANSWER_TIMEOUT = 5
+#: Seconds between looks at the scheduler while no task ends.
+_POLL_EVERY = 0.5
 
 
 @dataclass(frozen=True)
 class _Lost:
+    """Stands for the output of a task that no worker finished."""
+
     reason: str
 
 
@@ -37,14 +48,14 @@ def _threads() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def alone(task: Callable[[Item], Output], item: Item) -> Output:
-    """The number of BLAS threads changes the rounding, so it is one wherever a task runs."""
+def single_threaded(task: Callable[[Item], Output], item: Item) -> Output:
+    """The task's output with one BLAS thread, since the number of threads changes the rounding."""
     with _threads().limit(limits=1):
         return task(item)
 
 
 @contextmanager
-def _starting() -> Iterator[None]:
+def _deferring_interrupts() -> Iterator[None]:
     """Put Ctrl-C off while workers start. They inherit the block, and are stopped from here."""
     if not hasattr(signal, "pthread_sigmask") or threading.current_thread().name != "MainThread":
         yield
@@ -56,7 +67,7 @@ def _starting() -> Iterator[None]:
     pressed: list[int] = []
     handler = signal.signal(signal.SIGINT, lambda number, _: pressed.append(number))
     try:
-        resource_tracker.ensure_running()  # each lifts the block when it starts
+        resource_tracker.ensure_running()  # Each tracker would lift the block when it starts.
         loky_tracker.ensure_running()
         signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
         yield
@@ -75,26 +86,26 @@ def _on_processes(task: Callable, items: Sequence, workers: int) -> Iterator[tup
     from joblib import Parallel, delayed
     from joblib.externals.loky.process_executor import TerminatedWorkerError
 
-    left = dict(enumerate(items))
+    pending = dict(enumerate(items))
 
     def attempt(rows: list[int]) -> Iterator[tuple[int, Any]]:
         """As many of these tasks as end before a worker dies."""
         parallel = Parallel(workers, return_as="generator_unordered", batch_size=1)
         with suppress(TerminatedWorkerError), ExitStack() as stack:
-            with _starting():
+            with _deferring_interrupts():
                 outputs = parallel(delayed(_numbered)(task, row, items[row]) for row in rows)
                 stack.callback(_abandon, outputs)
             for row, output in outputs:
-                del left[row]
+                del pending[row]
                 yield row, output
 
-    while left:
-        yield from attempt(list(left))
+    while pending:
+        yield from attempt(list(pending))
         # One of the earliest tasks left was running on the worker that died. Each now runs alone.
-        for row in list(left)[:workers]:
+        for row in list(pending)[:workers]:
             yield from attempt([row])
-            if row in left:
-                del left[row]
+            if row in pending:
+                del pending[row]
                 yield row, _DIED
 
 
@@ -109,76 +120,77 @@ def _client(scheduler: Any, stack: ExitStack) -> Any:
         from distributed import Client
     except ImportError as error:
         raise InputError(
-            f"a scheduler needs Dask ({error}). Install the dask extra, or use workers=."
+            f"a scheduler needs Dask ({error}). "
+            + phrase("Install the dask extra, or use {workers=}.")
         ) from error
     if isinstance(scheduler, Client):
         return scheduler
-    for name in ("distributed", "asyncio", "tornado"):  # which log a lost connection at length
+    for name in ("distributed", "asyncio", "tornado"):  # These log a lost connection at length.
         logger = logging.getLogger(name)
         stack.callback(logger.setLevel, logger.level)
         logger.setLevel(logging.CRITICAL + 1)
     try:
-        return stack.enter_context(Client(scheduler, timeout=10, set_as_default=False))
+        return stack.enter_context(
+            Client(scheduler, timeout=_CONNECT_TIMEOUT, set_as_default=False)
+        )
     except (OSError, ValueError, TypeError) as error:
         raise InputError(
-            f"cannot reach a Dask scheduler at {scheduler} ({error}). Check the address, "
-            "or use workers=."
+            f"cannot reach a Dask scheduler at {scheduler} ({error}). "
+            + phrase("Check the address, or use {workers=}.")
         ) from None
 
 
 def _on_dask(task: Callable, items: Sequence, scheduler: Any) -> Iterator[tuple[int, Any]]:
     with ExitStack() as stack:
-        client, ended = _client(scheduler, stack), SimpleQueue[int]()
+        client = _client(scheduler, stack)
         from distributed import KilledWorker
 
-        # Each item travels inside its function, where Dask does not look for keys or tasks.
-        left = {row: client.submit(_Call(task, item), pure=False) for row, item in enumerate(items)}
-        for row, future in left.items():
-            future.add_done_callback(lambda _, row=row: ended.put(row))
-        stack.callback(lambda: [future.release() for future in left.values()])
-        staffed, told, reason = time.monotonic(), False, _CUT_OFF
-        while left and client.status == "running":
+        ended = SimpleQueue[int]()
+        pending = {}
+        for row, item in enumerate(items):
+            # Each item travels inside its function, where Dask does not look for keys or tasks.
+            pending[row] = client.submit(partial(task, item), pure=False)
+            pending[row].add_done_callback(lambda _, row=row: ended.put(row))
+        stack.callback(lambda: [future.release() for future in pending.values()])
+        last_worker_seen = time.monotonic()
+        warned = False
+        loss = _CUT_OFF
+        while pending and client.status == "running":
             try:
-                row = ended.get(timeout=0.5)
-                output = left[row].result()
+                row = ended.get(timeout=_POLL_EVERY)
+                output = pending[row].result()
             except KilledWorker:
                 output = _DIED
             except (CancelledError, OSError):
                 break
             except Empty:
-                staffed = time.monotonic() if _has_workers(client) else staffed
-                if time.monotonic() - staffed > _NOTICE and not told:
+                if _has_workers(client):
+                    last_worker_seen = time.monotonic()
+                waited = time.monotonic() - last_worker_seen
+                if waited > _WARN_AFTER and not warned:
                     warn("the Dask scheduler has no workers. Waiting for one.")
-                    told = True
-                if time.monotonic() - staffed > _PATIENCE and client is not scheduler:
-                    reason = _Lost(f"the Dask scheduler had no workers for {_PATIENCE} seconds.")
+                    warned = True
+                if waited > _GIVE_UP_AFTER and client is not scheduler:
+                    loss = _Lost(f"the Dask scheduler had no workers for {_GIVE_UP_AFTER} seconds.")
                     break
                 continue
-            del left[row]
+            del pending[row]
             yield row, output
-        yield from ((row, reason) for row in left)
+        yield from ((row, loss) for row in pending)
 
 
 def _has_workers(client: Any) -> bool:
     try:
-        return bool(client.sync(client.scheduler.ncores, callback_timeout=5))
-    except (OSError, AttributeError):  # the scheduler is gone, which the client's status will say
+        return bool(client.sync(client.scheduler.ncores, callback_timeout=_ANSWER_TIMEOUT))
+    except (OSError, AttributeError):  # The scheduler is gone, which the client's status will say.
         return True
-
-
-class _Call:
-    def __init__(self, task: Callable, item: Any) -> None:
-        self.task, self.item = task, item
-
-    def __call__(self) -> Any:
-        return self.task(self.item)
 
 
 def check_workers(workers: int, scheduler: Any) -> None:
     """Refuse two ways to spread the work."""
     check_count("workers", workers, 1)
     if workers > 1 and scheduler is not None:
-        raise InputError("give workers= or scheduler=, not both.")
+        raise InputError(phrase("give {workers=} or {scheduler=}, not both."))
 
 
 def run_tasks(
@@ -195,11 +207,11 @@ def run_tasks(
     task is an error.
     """
     check_workers(workers, scheduler)
-    task = partial(alone, task)
+    task = partial(single_threaded, task)
     if scheduler is not None:
         stream = _on_dask(task, items, scheduler)
-    elif min(workers, len(items)) > 1:
-        stream = _on_processes(task, items, min(workers, len(items)))
+    elif (processes := min(workers, len(items))) > 1:
+        stream = _on_processes(task, items, processes)
     else:
         stream = ((row, task(item)) for row, item in enumerate(items))
     outputs: dict[int, Output] = {}

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import wraps
 from inspect import Parameter, Signature, signature
+from itertools import takewhile
 from os.path import isfile
 from pathlib import Path
 from typing import Annotated, Any
@@ -14,32 +15,40 @@ import typer
 from typer.core import TyperCommand
 
 from cbp_bayes.cli.messages import reporting
-from cbp_bayes.options.command import BARE, ENGINE, SEED, WORKERS, out
+from cbp_bayes.messages import flag
+from cbp_bayes.options.command import BARE, ENGINE, SEED, WORKERS, as_one_value, out
 from cbp_bayes.options.declaration import Option
 from cbp_bayes.options.panels import ESTIMATE, FITTING, Flags, Panels, by_name
 from cbp_bayes.version import __version__
+
+
+def _is_value(word: str) -> bool:
+    return not word.startswith("--") and not isfile(word)
 
 
 class WithBareFlags(TyperCommand):
     """Lets `--select` and `--change` stand with no value, and `--change` with two."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
-        words, left = [], list(args)
-        while left:
-            words.append(word := left.pop(0))
+        words = []
+        remaining = list(args)
+        while remaining:
+            word = remaining.pop(0)
+            words.append(word)
             if word.startswith("--") and word[2:] in BARE:
-                (default, most), values = BARE[word[2:]], list[str]()
-                while left and len(values) < most and left[0][:2] != "--" and not isfile(left[0]):
-                    values.append(left.pop(0))
-                mark = ";" if any("," in value for value in values) else ","
-                words.append(mark.join(values) or default)
+                default, most = BARE[word[2:]]
+                values = list(takewhile(_is_value, remaining[:most]))
+                del remaining[: len(values)]
+                words.append(as_one_value(values) or default)
         return super().parse_args(ctx, words)
 
 
 def _parameter(option: Option, panel: str) -> Parameter:
+    """The option as Typer reads it from a signature."""
     kind: Any = bool if option.metavar is None else option.kind
-    kind = list[kind] if option.repeated else kind
-    names = option.flag + (f"/--no-{option.flag[2:]}" if option.negatable else "")
+    if option.repeated:
+        kind = list[kind]
+    names = f"{option.flag}/{flag('no_' + option.name)}" if option.negatable else option.flag
     shown = typer.Option(
         names, help=option.help, metavar=option.metavar or " ", rich_help_panel=panel
     )
@@ -52,18 +61,21 @@ def _parameter(option: Option, panel: str) -> Parameter:
 
 
 def with_flags(panels: Panels) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    """Show Typer these options in place of a command's argument `flags`."""
+    """Show Typer these options in place of a command's argument `flags`, and report its errors."""
 
     def decorate(run: Callable[..., None]) -> Callable[..., None]:
-        own = [p for p in signature(run).parameters.values() if p.name != "flags"]
-        added = [_parameter(o, name) for name, panel in panels.items() for o in panel if o.help]
+        declared = signature(run).parameters.values()
+        arguments = [parameter for parameter in declared if parameter.name != "flags"]
+        options = [_parameter(option, title) for title in panels for option in panels[title]]
 
         @wraps(run)
         def call(**values: Any) -> None:
-            flags = {parameter.name: values.pop(parameter.name) for parameter in added}
-            run(flags={k: v for k, v in flags.items() if v is not None and v != []}, **values)
+            flags = {option.name: values.pop(option.name) for option in options}
+            given = {name: value for name, value in flags.items() if value not in (None, [])}
+            with reporting():
+                run(flags=given, **values)
 
-        parameters = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in own] + added
+        parameters = arguments + options
         call.__signature__ = Signature(parameters)  # type: ignore[attr-defined]
         call.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
         return call
@@ -100,14 +112,12 @@ File = Annotated[
     typer.Argument(help="CSV, Excel, JSON, Parquet, Stata, SPSS or SAS; also in a zip or gzip."),
 ]
 _DATASET = out("A table, .nc, or a plot as .png, .svg or .pdf.")
+_METHODS = (
+    "A method of estimate, or an engine. Repeat it or use commas. The default is cbp, "
+    "eblup-reml, obp and direct."
+)
 _COMPARISON = (
-    Option(
-        "method",
-        "NAME",
-        "A method of estimate, or an engine. Repeat it or use commas. The default is cbp, "
-        "eblup-reml, obp and direct.",
-        repeated=True,
-    ),
+    Option("method", "NAME", _METHODS, repeated=True),
     replace(ENGINE, help="quadrature or pymc adds that model."),
     Option("truth", "COL", "True values, if known."),
     _DATASET,
@@ -130,20 +140,18 @@ _STUDY = (
 @with_flags({"Output": _DEMO})
 def demo(flags: Flags) -> None:
     """Estimate two bundled real surveys, and check one against its true values."""
-    with reporting():
-        from cbp_bayes.cli.commands.demo import run_demo
+    from cbp_bayes.cli.commands.demo import run_demo
 
-        run_demo(flags)
+    run_demo(flags)
 
 
 @app.command()
 @with_flags({"Read the file": _INSPECT})
 def inspect(file: File, flags: Flags) -> None:
     """Show what a file holds, and propose a command."""
-    with reporting():
-        from cbp_bayes.cli.inspect.command import run_inspect
+    from cbp_bayes.cli.inspect.command import run_inspect
 
-        run_inspect(file, flags)
+    run_inspect({"file": file} | flags)
 
 
 _ESTIMATE = "Give every area of a table an estimate and an interval."
@@ -152,10 +160,9 @@ _ESTIMATE = "Give every area of a table an estimate and an interval."
 @app.command(cls=WithBareFlags, short_help=_ESTIMATE, help=f"{_ESTIMATE} Try:\n{_EXAMPLE}")
 @with_flags(ESTIMATE)
 def estimate(file: File, flags: Flags) -> None:
-    with reporting():
-        from cbp_bayes.cli.commands.estimate import run_estimate
+    from cbp_bayes.cli.commands.estimate import run_estimate
 
-        run_estimate({"file": file} | flags)
+    run_estimate({"file": file} | flags)
 
 
 @app.command()
@@ -165,20 +172,18 @@ def run(
     flags: Flags,
 ) -> None:
     """Repeat a whole publication from a recipe."""
-    with reporting():
-        from cbp_bayes.cli.commands.estimate import run_recipe
+    from cbp_bayes.cli.commands.estimate import run_recipe
 
-        run_recipe(recipe, flags)
+    run_recipe(recipe, flags)
 
 
 @app.command(cls=WithBareFlags)
 @with_flags(FITTING | {"Comparison": _COMPARISON})
 def compare(file: File, flags: Flags) -> None:
     """Set several methods side by side on one table."""
-    with reporting():
-        from cbp_bayes.cli.commands.compare_study import run_compare
+    from cbp_bayes.cli.commands.compare_study import run_compare
 
-        run_compare({"file": file} | flags)
+    run_compare({"file": file} | flags)
 
 
 @app.command()
@@ -188,15 +193,15 @@ def study(
     name: Annotated[str | None, typer.Argument(help="Leave it out to list the studies.")] = None,
 ) -> None:
     """Run a built-in simulation study."""
-    with reporting():
-        from cbp_bayes.cli.commands.compare_study import run_study
+    from cbp_bayes.cli.commands.compare_study import run_study
 
-        run_study(name, flags)
+    run_study(name, flags)
 
 
 def main() -> None:
     """The entry point."""
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # to clear up
+    # Leaving by an exception removes scratch files and stops the workers.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     app(prog_name="cbp-bayes")

@@ -5,47 +5,55 @@ import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NoReturn
 
 import typer
 
 from cbp_bayes.errors import CbpWarning, InputError
-from cbp_bayes.options.spelling import as_flags
+from cbp_bayes.messages import printable
+
+_BAD_INPUT = 2
+_INTERRUPTED = 130  # as a shell reports Ctrl-C
+
+
+def visible(text: str) -> str:
+    """The text with a space for each control character, which a file may have brought."""
+    return "".join(character if character.isprintable() else " " for character in text)
 
 
 def say(text: str) -> None:
-    """A message on standard error, without any control characters that a file brought."""
-    from cbp_bayes.messages import printable
+    """Print a message on standard error."""
+    print(*map(visible, printable(text).split("\n")), sep="\n", file=sys.stderr)
 
-    print(
-        "".join(c if c.isprintable() or c == "\n" else " " for c in printable(text)),
-        file=sys.stderr,
-    )
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    text = message.notice.render(command=True) if hasattr(message, "notice") else message
+    say(f"warning: {text}")
+
+
+def _stop(text: str, code: int = _BAD_INPUT) -> NoReturn:
+    say(text)
+    raise typer.Exit(code) from None
 
 
 @contextmanager
 def reporting() -> Iterator[None]:
-    """Warnings as plain lines, and bad input as exit code 2 with no traceback."""
-
-    def show(message: Any, *_: Any, **__: Any) -> None:
-        text = message.notice.render(command=True) if hasattr(message, "notice") else str(message)
-        say(f"warning: {as_flags(text)}")
-
+    """Show warnings as plain lines, and end on bad input with no traceback."""
     with warnings.catch_warnings():
         warnings.simplefilter("always", CbpWarning)
-        warnings.showwarning = show
+        warnings.showwarning = _show_warning
         try:
             yield
         except BrokenPipeError:
+            # The reader, such as `head`, has had enough. Python would complain as it exits.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        except (InputError, OSError) as error:
-            say(f"error: {as_flags(str(error))}")
-            raise typer.Exit(2) from None
+        except InputError as error:
+            _stop(f"error: {error.message.for_command()}")
+        except OSError as error:
+            _stop(f"error: {error}")
         except MemoryError:
-            say(
+            _stop(
                 "error: memory ran out. Lower --draws, or fit fewer rows. Existing files are whole."
             )
-            raise typer.Exit(2) from None
         except KeyboardInterrupt:
-            say("interrupted; existing files are whole")
-            raise typer.Exit(130) from None
+            _stop("interrupted; existing files are whole", _INTERRUPTED)

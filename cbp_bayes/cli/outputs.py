@@ -6,33 +6,50 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 from rich.cells import cell_len
 from rich.console import Console
 
-from cbp_bayes.cli.messages import say
+from cbp_bayes.cli.messages import say, visible
 from cbp_bayes.errors import InputError, check_choice
 from cbp_bayes.files.write import check_writable, replacing, together
+from cbp_bayes.options.panels import Flags, only
+from cbp_bayes.record import record_of
 from cbp_bayes.report.tables.write_table import FORMATS, write_frame, write_table
 from cbp_bayes.report.text import glossary
 from cbp_bayes.results.container import Result, estimates_of, is_collection, unpack
 from cbp_bayes.results.parts.split import groups_of
 from cbp_bayes.results.storage import save
-from cbp_bayes.results.table import further_tables, summary
+from cbp_bayes.results.table import CAUTION, SUPPRESS, further_tables, summary
 
 RESULT_FORMATS = (*FORMATS, ".nc", ".html")
 DATASET_FORMATS = (*FORMATS, ".nc", ".png", ".svg", ".pdf")
-_PRINTED = ("theta", "lower", "upper", "direct", "direct_se", "shrinkage", "flag")
+_PRINTED = ("theta", "rmse", "lower", "upper", "direct", "direct_se", "shrinkage", "flag")
 _DESIGN = ("n", "df", "deff", "effective_n")
 _ADDED = ("rank", "rank_lower", "rank_upper", "exceedance")
-_ROWS = 100
+_FURTHER = ("theta", "rmse", "lower", "upper", "areas", "prob_rise")
+#: When a file has all the rows, a table longer than this is printed only in part.
+_LONG_TABLE = 100
+_FIRST_ROWS = 20
+
+
+def endings(flags: Flags) -> set[str]:
+    """The formats that `--out` asks for."""
+    return {path.suffix.lower() for path in flags.get("out", ())}
+
+
+def thresholds(flags: Flags) -> Flags:
+    """The CVs above which an estimate is flagged."""
+    return {"caution": CAUTION, "suppress": SUPPRESS} | only(flags, "caution", "suppress")
 
 
 def files_for(path: Path, tables: Collection[str]) -> list[Path]:
     """The path and, where its format holds one table, a file beside it for each further one."""
-    single = path.suffix.lower() in (".csv", ".tsv", ".parquet")
-    return [path, *(path.with_stem(f"{path.stem}-{name}") for name in tables if single)]
+    if path.suffix.lower() not in (".csv", ".tsv", ".parquet"):
+        return [path]
+    return [path, *(path.with_stem(f"{path.stem}-{name}") for name in tables)]
 
 
 def check_outputs(
@@ -67,60 +84,69 @@ def check_not_input(path: Path, inputs: list[Path], named: str) -> Path:
 
 
 def print_table(table: pd.DataFrame, left: int = 1) -> None:
-    """Print aligned columns of text. Nothing is cut or wrapped, whatever the terminal's width."""
-    lines = [list(table.columns), *table.to_numpy(dtype=object).tolist()]
-    cells = [
-        ["".join(c if c.isprintable() else " " for c in str(cell)) for cell in line]
-        for line in lines
-    ]
+    """Print columns of text, of which the first `left` are aligned left and the others right.
+
+    Nothing is cut or wrapped, whatever the terminal's width.
+    """
+    rows = [table.columns, *table.to_numpy(dtype=object)]
+    cells = [[visible(str(cell)) for cell in row] for row in rows]
     widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
 
-    def joined(line: list[str]) -> str:
-        gaps = [" " * (width - cell_len(cell)) for cell, width in zip(line, widths, strict=True)]
-        pairs = enumerate(zip(line, gaps, strict=True))
-        return "  ".join(c + gap if place < left else gap + c for place, (c, gap) in pairs).rstrip()
+    def aligned(row: list[str]) -> str:
+        padded = []
+        for place, cell in enumerate(row):
+            gap = " " * (widths[place] - cell_len(cell))
+            padded.append(cell + gap if place < left else gap + cell)
+        return "  ".join(padded).rstrip()
 
-    Console(soft_wrap=True).out(joined(cells[0]), style="bold", highlight=False)
-    print("\n".join(map(joined, cells[1:])), flush=True)
+    heading, *lines = map(aligned, cells)
+    Console(soft_wrap=True).out(heading, style="bold", highlight=False)
+    print("\n".join(lines), flush=True)
 
 
-def _print_some(table: pd.DataFrame, most: int | None, left: int) -> None:
-    """A table of numbers, or the first `most` rows of a long one."""
-    cut = most is not None and len(table) > _ROWS
-    rows = table.head(most) if cut else table
-    # The errors set the precision, and the interval stands for them.
+def _names_of_rows(table: pd.DataFrame) -> list[str]:
+    return list(table.columns[: list(table).index("theta")])
+
+
+def _print_numbers(table: pd.DataFrame, names: int, shorten: bool) -> None:
+    """Print a table of estimates, whose first few columns are `names`."""
+    cut = shorten and len(table) > _LONG_TABLE
+    rows = table.head(_FIRST_ROWS) if cut else table
+    # The errors set the precision. The rmse is not printed, as the interval stands for it.
     text = glossary.shown(rows if "direct_se" in rows else rows.assign(direct_se=rows["rmse"]))
     text = text[[name for name in rows if name != "rmse"]]
-    print_table(text.reset_index(), left + table.index.nlevels)
+    print_table(text.reset_index(), table.index.nlevels + names)
     if cut:
         say(f"... and {len(table) - len(text):,} more rows")
 
 
-def print_estimates(result: Result, most: int | None, **flags: float) -> None:
-    """The table, any regions and changes under it, and a line about the fit."""
-    table = summary(result, **flags)
-    names = list(table.columns[: list(table).index("theta")])
-    wanted = ("rmse", *_PRINTED, *(_DESIGN if "deff" in table else ()), *_ADDED)
-    _print_some(table[[*names, *(name for name in wanted if name in table)]], most, len(names))
+def print_estimates(result: Result, flags: Flags) -> None:
+    """Print the table, any regions and changes under it, and a line about the fit."""
+    shorten = "out" in flags
+    table = summary(result, **thresholds(flags))
+    names = _names_of_rows(table)
+    design = _DESIGN if "deff" in table else ()
+    _print_numbers(table.filter([*names, *_PRINTED, *design, *_ADDED]), len(names), shorten)
     for name, further in further_tables(result).items():
-        names = list(further.columns[: list(further).index("theta")])
-        wanted = ("theta", "rmse", "lower", "upper", "areas", "prob_rise")
         print(f"\n{name}")
-        _print_some(further.set_index(names)[[n for n in wanted if n in further]], most, 0)
+        _print_numbers(further.set_index(_names_of_rows(further)).filter(_FURTHER), 0, shorten)
     estimates = estimates_of(result, stacked=True)
-    attrs = estimates.attrs
-    for name, part in groups_of(result) if "criterion" in attrs else ():
-        own = part["estimates"].attrs
-        say(f"{name}: " * bool(name) + f"chosen by {own['criterion']}: {own['formula']}")
-    scalars = [n for n in ("alpha", "tau", "rho") if n in estimates and not estimates[n].dims]
-    parts = [f"{attrs['method']} with {100 * attrs['ci_prob']:g}% {attrs['interval']} intervals"]
-    parts += [f"{name} {float(estimates[name]):.4g}" for name in scalars]
-    say(", ".join([*parts, f"seed {attrs['seed']}"]))
+    record = record_of(estimates)
+    if record.criterion:
+        for name, group in groups_of(result):
+            chosen = record_of(group["estimates"])
+            line = f"chosen by {chosen.criterion}: {chosen.formula}"
+            say(f"{name}: {line}" if name else line)
+    facts = [f"{record.method} with {100 * record.level:g}% {record.interval} intervals"]
+    for name in ("alpha", "tau", "rho"):
+        if name in estimates and not estimates[name].dims:
+            facts.append(f"{name} {float(estimates[name]):.4g}")
+    say(", ".join([*facts, f"seed {record.seed}"]))
 
 
 @contextmanager
 def writing() -> Iterator[list[Path]]:
-    """No file changes until all are written. Those put in the list are then announced."""
+    """Change no file until all are written, and then announce those that were put in the list."""
     written: list[Path] = []
     with together():
         yield written
@@ -128,21 +154,25 @@ def writing() -> Iterator[list[Path]]:
         say(f"wrote {path}")
 
 
-def write_result(result: Result, paths: list[Path], flags: dict, **page: Any) -> list[Path]:
-    """Write a result, or a collection of them, to each path. Gives the files."""
+def write_result(result: Result, paths: list[Path], flags: Flags) -> list[Path]:
+    """Write a result, or a collection of them, to each path. Returns the files written."""
+    results = result.values() if is_collection(result) else [result]
+    groups = {name for each in results for name in unpack(each)}
+    tables = [name for name in ("regions", "changes") if name in groups]
     written = []
     with together():
         for path in dict.fromkeys(paths):
             if path.suffix.lower() == ".html":
                 from cbp_bayes.report.html.page import write_report
 
-                write_report(result, path, **flags, **page)
+                page = only(flags, "title")
+                if "map" in flags:
+                    page |= {"shapes": flags["map"], "key": flags.get("map_key")}
+                write_report(result, path, **thresholds(flags), **page)
             elif path.suffix.lower() == ".nc":
                 save(result, path)
             else:
-                write_table(result, path, **flags)
-            results = result.values() if is_collection(result) else [result]
-            tables = [n for n in ("regions", "changes") if any(n in unpack(r) for r in results)]
+                write_table(result, path, **thresholds(flags))
             written += files_for(path, tables)
     return written
 
@@ -150,7 +180,7 @@ def write_result(result: Result, paths: list[Path], flags: dict, **page: Any) ->
 def write_dataset(
     dataset: xr.Dataset,
     sheets: dict[str, pd.DataFrame],
-    plot: Callable[..., Any],
+    plot: Callable[[], Any],
     paths: list[Path],
 ) -> None:
     """Write a comparison or a study: itself, its first sheet as a table, or its plot."""
@@ -162,10 +192,9 @@ def write_dataset(
                 write_frame(next(iter(sheets.values())), path, sheets)
             else:
                 import matplotlib
-                import numpy as np
 
                 if "matplotlib.pyplot" not in sys.modules:
                     matplotlib.use("agg")
                 with replacing(path) as scratch:
-                    np.ravel(plot(dataset))[0].figure.savefig(scratch, dpi=110)
+                    np.ravel(plot())[0].figure.savefig(scratch, dpi=110)
             written.append(path)

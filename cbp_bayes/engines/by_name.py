@@ -20,30 +20,31 @@ ENGINES: dict[str, Any] = {
     "pymc": sample,
     "point": fit,
 }
-
-
-def _passes_on(engine: str) -> bool:
-    """Whether the engine hands further options to a sampler."""
-    return any(p.kind is p.VAR_KEYWORD for p in signature(ENGINES[engine]).parameters.values())
+#: This engine hands further options to its sampler, which has the last word on their names.
+_OPEN_ENDED = "pymc"
 
 
 def options_of(engine: str) -> set[str]:
     """The names of an engine's options."""
-    passed_on = {"draws", *(option.name for option in SAMPLER)} if _passes_on(engine) else set()
-    return set(signature(ENGINES[engine]).parameters) | passed_on
+    names = set(signature(ENGINES[engine]).parameters)
+    if engine == _OPEN_ENDED:
+        names |= {"draws", *(option.name for option in SAMPLER)}
+    return names
 
 
 def check_options(engine: str, options: dict[str, Any]) -> None:
     """Refuse an engine or an option that does not exist."""
     check_choice("engine", engine, ENGINES)
+    if engine == _OPEN_ENDED:
+        return
     known = options_of(engine)
-    for name in () if _passes_on(engine) else options:
+    for name in options:
         if name not in known:
             raise InputError(f"engine {engine!r} has no option {name!r}.{suggestion(name, known)}")
 
 
 def run_engine(areas: AreaData, engine: str, options: dict[str, Any], rng: Seed) -> Result:
-    """The engine's result."""
+    """The engine's result. An engine that draws nothing is given no seed."""
     check_options(engine, options)
     seeded = {"rng": rng} if "rng" in options_of(engine) else {}
     return ENGINES[engine](areas, **options, **seeded)

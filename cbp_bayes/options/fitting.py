@@ -21,11 +21,8 @@ GUARD = Option(
 MODEL = (
     Option("variances", "NAME", "auto (default), known, pool or shrink.", pinned=True),
     Option(
-        "interval",
-        "NAME",
-        "auto (default), sized, adjusted, fab, laird-louis or naive.",
-        choices=("auto", "sized", "adjusted", "laird-louis", "naive", "fab"),
-        pinned=True,
+        "interval", "NAME", "auto (default), sized, adjusted, fab, laird-louis or naive.",
+        choices=("auto", "sized", "adjusted", "laird-louis", "naive", "fab"), pinned=True,
     ),
     Option(
         "ci_prob", "P", "Level of the intervals (0.95).", float, check=check_probability,
@@ -43,9 +40,7 @@ MODEL = (
 
 SAMPLER = (
     Option(
-        "likelihood",
-        "NAME",
-        "normal (default), or binomial or poisson for counts.",
+        "likelihood", "NAME", "normal (default), or binomial or poisson for counts.",
         choices=("normal", "binomial", "poisson"),
     ),
     Option("effects", "NAME", "normal (default) or student-t.", choices=("normal", "student-t")),

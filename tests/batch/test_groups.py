@@ -101,12 +101,12 @@ def test_a_killed_process_loses_only_its_own_task():
 
 def test_a_scheduler_with_no_workers_and_one_that_stops(monkeypatch):
     distributed = pytest.importorskip("distributed")
-    monkeypatch.setattr(workers, "_NOTICE", 0.1)
+    monkeypatch.setattr(workers, "_WARN_AFTER", 0.1)
     local = {"host": "127.0.0.1", "dashboard_address": None, "protocol": "tcp", "processes": False}
     with distributed.LocalCluster(n_workers=0, threads_per_worker=1, **local) as cluster:
         address = cluster.scheduler_address
         with monkeypatch.context() as patch:
-            patch.setattr(workers, "_PATIENCE", 2)
+            patch.setattr(workers, "_GIVE_UP_AFTER", 2)
             with pytest.warns(cb.CbpWarning, match="Waiting for one"):
                 assert "no workers" in workers.run_tasks(abs, [1], "", 1, address, lost=str)[0]
         cluster.scale(1)

@@ -1,5 +1,6 @@
 """What `compare` and `study` do."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,67 +15,87 @@ from cbp_bayes.engines.table import methods
 from cbp_bayes.errors import check_choice
 from cbp_bayes.files.columns import column
 from cbp_bayes.options.command import ENGINE
-from cbp_bayes.options.panels import FITTING, Flags
+from cbp_bayes.options.panels import FITTING, Flags, check_flags, only, without
 from cbp_bayes.randomness import whole_seed
+from cbp_bayes.record import Record, annotated, record_of
 from cbp_bayes.results.derived.compare import compare
 
-
-def _names(options: list[str]) -> list[str]:
-    return [name.strip() for option in options for name in option.split(",")]
-
-
-def scores(comparison: xr.Dataset) -> pd.DataFrame:
-    """A comparison's summaries, with one row for each period and method."""
-    names = [n for n, v in comparison.items() if "area" not in v.dims and n != "ci_prob"]
-    return comparison[names].to_dataframe(comparison["mean_width"].dims).reset_index()
+_USUAL_METHODS = ("cbp", "eblup-reml", "obp", "direct")
+#: The scores that `study` prints, for a study of real populations and for any other.
+_LEAGUE_SCORES = ("coverage", "coverage_worst", "relative_width", "relative_mse")
+_SCORES = (
+    "mspe", "mspe_se", "relative_mspe", "coverage", "coverage_se", "coverage_noisy", "width_ratio",
+)  # fmt: skip
 
 
-def as_text(table: pd.DataFrame) -> pd.DataFrame:
-    """Numbers to four figures, and nothing for a gap."""
+def _method_names(flags: Flags) -> list[str]:
+    """The names in `--method`, which may be repeated or hold commas."""
+    return [name.strip() for names in flags.get("method", ()) for name in names.split(",")]
 
-    def text(cell: Any) -> str:
-        if not isinstance(cell, float):
-            return str(cell)
-        return "" if np.isnan(cell) else f"{cell:,.0f}" if abs(cell) >= 1000 else f"{cell:#.4g}"
 
-    return table.map(text)
+def _checked_paths(flags: Flags) -> list[Path]:
+    paths = flags.get("out", [])
+    single_files = [(path, ()) for path in paths]
+    outputs.check_outputs(single_files, outputs.DATASET_FORMATS, inputs.input_files(flags))
+    return paths
+
+
+def _cell_text(cell: Any) -> str:
+    """A number to four figures, and nothing for a gap."""
+    if not isinstance(cell, float):
+        return str(cell)
+    if np.isnan(cell):
+        return ""
+    return f"{cell:,.0f}" if abs(cell) >= 1000 else f"{cell:#.4g}"
+
+
+def _engines(flags: Flags) -> dict[str, str]:
+    """The engine for each method that is to be compared. The other engines count as methods."""
+    default, *others = ENGINE.choices
+    check_flags(flags, ENGINE)
+    names = _method_names(flags) or list(_USUAL_METHODS)
+    if flags.get("engine") in others:
+        names.append(flags["engine"])
+    for name in names:
+        check_choice("--method", name, (*methods(), *others))
+    return {name: name if name in others else default for name in names}
+
+
+def _sheets(comparison: xr.Dataset) -> dict[str, pd.DataFrame]:
+    """A comparison's estimates by area, and its summaries for each period and method."""
+    by_area = [name for name, values in comparison.items() if "area" in values.dims]
+    summaries = [name for name in comparison if name not in (*by_area, "ci_prob")]
+    return {
+        "estimates": comparison[by_area].to_dataframe(comparison["theta"].dims).reset_index(),
+        "methods": comparison[summaries].to_dataframe(comparison["mean_width"].dims).reset_index(),
+    }
 
 
 def run_compare(flags: Flags) -> None:
     """Fit each method to the same data, and print their summaries."""
     from cbp_bayes.plots.estimates import plot_compare
 
-    paths = flags.get("out", [])
-    alone = [(path, ()) for path in paths]
-    outputs.check_outputs(alone, outputs.DATASET_FORMATS, inputs.input_files(flags))
-    names = _names(flags.pop("method", [])) or ["cbp", "eblup-reml", "obp", "direct"]
-    check_choice("--engine", flags.get("engine", ENGINE.choices[0]), ENGINE.choices)
-    default, *others = ENGINE.choices
-    names += [engine for engine in others if flags.get("engine") == engine]
-    for name in names:
-        check_choice("--method", name, (*methods(), *others))
-    engines = {name: name if name in others else default for name in names}
+    paths = _checked_paths(flags)
+    engines = _engines(flags)
+    flags = without(flags, "method")
     inputs.check_values(flags, FITTING)
     inputs.check_engines(flags, set(engines.values()))
-    plan, frame = inputs.with_tables(inputs.plan_of(flags, default), flags)
-    areas, seed, results = plan.chosen(plan.candidates(frame)), whole_seed(flags.get("seed")), {}
-    true = column(areas.frame, flags["truth"]).to_numpy() if "truth" in flags else None
+    plan, frame = inputs.with_tables(inputs.plan_of(flags, "bootstrap"), flags)
+    areas = plan.chosen(plan.candidates(frame))
+    seed = whole_seed(flags.get("seed"))
+    truth = column(areas.frame, flags["truth"]).to_numpy() if "truth" in flags else None
+    results = {}
     for name, engine in engines.items():
-        wanted = {"method": name, "keep_draws": False}
         options = inputs.engine_options(flags, engine)
-        options |= {option: v for option, v in wanted.items() if option in options_of(engine)}
+        options |= only({"method": name, "keep_draws": False}, *options_of(engine))
         if name == "direct":
             options.pop("neighbours", None)
         results[name] = run_engine(areas, engine, options, seed)
-    found = compare(results, true).assign_attrs(seed=str(seed))
-    by_area = found[[name for name, values in found.items() if "area" in values.dims]]
-    sheets = {
-        "estimates": by_area.to_dataframe(found["theta"].dims).reset_index(),
-        "methods": scores(found),
-    }
-    latest = {"time": -1} if "time" in found.dims else {}
-    outputs.write_dataset(found, sheets, lambda whole: plot_compare(whole.isel(latest)), paths)
-    outputs.print_table(as_text(sheets["methods"]))
+    comparison = annotated(compare(results, truth), Record(seed=str(seed)))
+    sheets = _sheets(comparison)
+    latest = comparison.isel(time=-1, missing_dims="ignore")
+    outputs.write_dataset(comparison, sheets, lambda: plot_compare(latest), paths)
+    outputs.print_table(sheets["methods"].map(_cell_text))
     say(f"over the areas that every method estimates; seed {seed}")
 
 
@@ -85,26 +106,16 @@ def run_study(name: str | None, flags: Flags) -> None:
     if name is None:
         outputs.print_table(pd.DataFrame(studies.NAMES.items(), columns=["study", "shows"]), 2)
         return
-    paths, names = flags.pop("out", []), _names(flags.pop("method", []))
-    outputs.check_outputs([(path, ()) for path in paths], outputs.DATASET_FORMATS, [])
-    found = studies.run(name, names or None, rng=flags.pop("seed", None), **flags)
-    table = studies.table(found).reset_index()
-    outputs.write_dataset(found, {"scores": table}, studies.plot, paths)
-    wanted = [
-        "mspe",
-        "mspe_se",
-        "relative_mspe",
-        "coverage",
-        "coverage_se",
-        "coverage_noisy",
-        "width_ratio",
-    ]
-    if league := "relative_width" in table:
-        wanted = ["coverage", "coverage_worst", "relative_width", "relative_mse"]
-    outputs.print_table(
-        as_text(table[["setting", "method", *(n for n in wanted if n in table)]]), 2
-    )
-    if league:
+    paths = _checked_paths(flags)
+    options = only(flags, "replications", "workers", "scheduler")
+    scores = studies.run(name, _method_names(flags) or None, rng=flags.get("seed"), **options)
+    table = studies.table(scores).reset_index()
+    outputs.write_dataset(scores, {"scores": table}, lambda: studies.plot(scores), paths)
+    is_league = "relative_width" in table
+    printed = _LEAGUE_SCORES if is_league else _SCORES
+    outputs.print_table(table.filter(["setting", "method", *printed]).map(_cell_text), 2)
+    if is_league:
         print()
-        outputs.print_table(as_text(studies.table(found, overall=True).reset_index()))
-    say(f"{found.attrs['replications']:,} replications, seed {found.attrs['seed']}")
+        outputs.print_table(studies.table(scores, overall=True).reset_index().map(_cell_text))
+    record = record_of(scores)
+    say(f"{record.replications:,} replications, seed {record.seed}")

@@ -18,20 +18,21 @@ from cbp_bayes.results.derived.compare import compare
 def run_demo(flags: Flags) -> None:
     """Print the CBP for both bundled surveys, and each method's error where the truth is known."""
     paths = flags.get("out", [])
+    schools = datasets.schools()
     if "table" in flags:
         if paths:
             raise InputError("--table writes the data and fits nothing. Leave out --out.")
-        write_frame(datasets.schools(), flags["table"], {"schools": datasets.schools()})
+        write_frame(schools, flags["table"], {"schools": schools})
         say(f"wrote {flags['table']}")
         return
     outputs.check_outputs([(path, ()) for path in paths], outputs.RESULT_FORMATS, [])
-    milk, schools = datasets.milk(), datasets.schools()
+    milk = datasets.milk()
     columns: dict = {"area": "area", "se": "se", "n": "n"}
     print(
         f"Milk spending in 43 US areas: CBP estimates and 95% intervals\n{milk.attrs['source']}\n"
     )
     areas = AreaData.from_frame("y ~ C(major_area)", milk, **columns)
-    outputs.print_estimates(bootstrap(areas, rng=1), None)
+    outputs.print_estimates(bootstrap(areas, rng=1), {})
 
     title = "School performance in California's counties"
     print(f"\n{title}, from a sample of 200 schools\n{schools.attrs['source']}\n")
@@ -39,15 +40,15 @@ def run_demo(flags: Flags) -> None:
     results = {
         name: bootstrap(areas, method=name, rng=1) for name in ("direct", "eblup-reml", "cbp")
     }
-    outputs.print_estimates(results["cbp"], None)
+    outputs.print_estimates(results["cbp"], {})
 
-    found = compare(results, schools["truth"].to_numpy())
+    comparison = compare(results, schools["truth"].to_numpy())
     print(f"\nError against the true county means, in the {areas.sampled.sum()} sampled counties\n")
     scores = {
         "method": list(results),
-        "root mean squared error": [f"{value**0.5:.1f}" for value in found["mse"].to_numpy()],
-        "mean interval width": [f"{value:.0f}" for value in found["mean_width"].to_numpy()],
-        "coverage": [f"{value:.0%}" for value in found["coverage"].to_numpy()],
+        "root mean squared error": [f"{value**0.5:.1f}" for value in comparison["mse"].values],
+        "mean interval width": [f"{value:.0f}" for value in comparison["mean_width"].values],
+        "coverage": [f"{value:.0%}" for value in comparison["coverage"].values],
     }
     outputs.print_table(pd.DataFrame(scores))
     groups = unpack(results["cbp"])
@@ -58,4 +59,4 @@ def run_demo(flags: Flags) -> None:
     )
     groups["estimates"] = annotated(groups["estimates"], record)
     with outputs.writing() as written:
-        written += outputs.write_result(groups, paths, {}, title=title)
+        written += outputs.write_result(groups, paths, {"title": title})

@@ -2,11 +2,10 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from difflib import SequenceMatcher
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,11 +17,12 @@ from cbp_bayes.files.cells.suppression_marks import FLAGGED, split_flag
 
 
 def _words(pattern: str) -> re.Pattern[str]:
+    """The pattern in any case, with no letter next to it."""
     return re.compile(rf"(?i)(?<![^\W\d_])(?:{pattern})(?![^\W\d_])")
 
 
 #: The words by which publishers name each kind of error. The first kind that fits is taken.
-ERROR_WORDS = {
+_ERROR_WORDS = {
     "lower": _words(
         "lower(ci|cl|limit|bound)?|low|lo|lci|lcl|ll|lb|lwr|inf|inf[eé]rieure?|inferiore?|untere?|untergrenze|ci.?l"
     ),
@@ -40,7 +40,7 @@ ERROR_WORDS = {
     ),
     "var": _words("var|vardir|variance|varianza|varianz"),
 }
-PERCENT = re.compile(r"(?i)%(?! ?(CI|conf))|per ?cent|pct|porcent|pourcent|prozent|\dPE$")
+_PERCENT = re.compile(r"(?i)%(?! ?(CI|conf))|per ?cent|pct|porcent|pourcent|prozent|\dPE$")
 TIME = _words("years?|yr|period[eo]?|date|time|quarter|month|wave|a[nñ]o|ann[eé]e|jahr")
 _RATE = _words("rates?|median|mean|average|prevalence|proportion|share|tasa|taux")
 _ESTIMATE = _words("y|est|estimate|value|direct|valor|valeur|wert")
@@ -53,19 +53,44 @@ _PLACE = _words(
 )
 _NAME = re.compile(r"(?i)name|nombre|label|description|geography|nm$")
 
+#: A column's kind is judged by this many of its distinct cells, to be quick on a long one.
+_CELLS_JUDGED = 100
+#: Estimates lie between their limits in more than this share of rows, which allows for misprints.
+_SHARE_INSIDE = 0.9
+#: Publishers put related columns close together. A lower limit's estimate or upper limit is sought
+#: this many numeric columns before and after it, and an error's namesake among this many.
+_BEFORE_LIMIT = 8
+_AFTER_LIMIT = 3
+_NEAR_ERROR = 6
+#: An error's name, less its word for the error, must be this like an estimate's name to pair them.
+_LIKENESS = 0.7
+#: Fewer letters than this occur in other names by chance.
+_SHORTEST_STEM = 3
+#: Only so many columns of codes are tried together, since their combinations multiply.
+_CODES_TRIED = 6
+#: A column with fewer values than this is taken for a category, and not for the areas.
+_FEWEST_AREAS = 5
+#: Codes are preferred to a column that tells more rows apart, if they tell this share as many.
+_CODES_SUFFICE = 0.9
+#: Names may repeat, as those of counties do, but there are at least this share as many as codes.
+_NAMES_SUFFICE = 0.5
+
 
 @dataclass(frozen=True, eq=False)
 class Profile:
-    """One column."""
+    """What one column holds."""
 
     name: str
     about: str  # its name, and any description that the file gives
-    kind: str  # numbers, codes, text or empty
+    kind: str  # numbers, marks, codes, text or empty
     distinct: int
     numbers: Array
     marks: Counter[str]  # marks and flags among its numbers
     words: Counter[str]  # other text among them
     error: str | None  # the kind of error that its name suggests
+
+    def lies_within(self, low: float, high: float) -> bool:
+        return not ((self.numbers < low) | (self.numbers > high)).any()
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,86 +103,102 @@ class Pair:
     @property
     def spread(self) -> Array:
         """The errors, or the limits' distance, where there is an estimate."""
-        columns = [column.numbers for column in self.errors.values()]
-        return (
-            columns[-1] - columns[0] if len(columns) > 1 else columns[0]
-        ) + 0 * self.estimate.numbers
+        first, *upper = (column.numbers for column in self.errors.values())
+        spread = upper[0] - first if upper else first
+        return np.where(np.isfinite(self.estimate.numbers), spread, np.nan)
 
 
-def profile(name: Any, values: pd.Series, label: str = "") -> Profile:
-    """Look a column over."""
-    try:
-        places, cells = pd.factorize(values)
-    except (TypeError, NotImplementedError):  # lists
-        places, cells = pd.factorize(values.map(str))
-    distinct, counts = pd.Series(cells), np.bincount(places + 1, minlength=len(cells) + 1)[1:]
-    numbers, found, strange = parse(distinct)
-    marks, words = Counter[str](), Counter({str(distinct[at]): int(counts[at]) for at in strange})
-    for at, (kind, _) in found.items():
-        text = str(distinct[at]).removesuffix(".0")
-        marks[f"flag {split_flag(text)[1]}" if kind == FLAGGED else text] += int(counts[at])
-    count = counts[np.isfinite(numbers)].sum()
-    written = all(isinstance(cell, str) for cell in distinct[:100]) and not found
-    if count and count >= words.total() and not written:
-        kind = "numbers"
-    else:
-        digits = all(re.search(r"\d", str(c)) and " " not in str(c) for c in distinct[:100])
-        kind = "empty" if not len(cells) else "codes" if digits else "text"
-        marks, words = marks if not (count or strange) else Counter(), Counter()
-        kind = "marks" if marks.total() > 0 and len(cells) == 1 else kind
+def error_kind(text: str, kinds: Iterable[str] = _ERROR_WORDS) -> str | None:
+    """The first of these kinds of error that the text names."""
+    return next((kind for kind in kinds if _ERROR_WORDS[kind].search(text)), None)
+
+
+def _named_error(name: str, label: str) -> str | None:
     # The words after a label's first part describe what is estimated, such as 'High school'.
-    said = f"{re.split(r'!!|;', label)[0]} {name}"
-    own = (
-        re.sub(r" \(.*\)$", "", said)
-        if re.search(r"(?i)lower|upper", said.partition(" (")[0])
-        else said
-    )
-    error = next((k for k, words_of in ERROR_WORDS.items() if words_of.search(own)), None)
+    text = f"{re.split(r'!!|;', label)[0]} {name}"
+    # So may the brackets after a limit's name.
+    if re.search(r"(?i)lower|upper", text.partition(" (")[0]):
+        text = re.sub(r" \(.*\)$", "", text)
+    return error_kind(text)
+
+
+def profile(name: str, values: pd.Series, label: str) -> Profile:
+    """What a column holds. Each distinct cell is parsed once."""
+    try:
+        cell_of_row, distinct = pd.factorize(values)
+    except (TypeError, NotImplementedError):  # The cells are lists.
+        cell_of_row, distinct = pd.factorize(values.map(str))
+    cells = pd.Series(distinct)
+    counts = np.bincount(cell_of_row[cell_of_row >= 0], minlength=len(cells))
+    numbers, marked, other_text = parse(cells)
+    words = Counter({str(cells[i]): int(counts[i]) for i in other_text})
+    marks = Counter[str]()
+    for i, (meaning, _) in marked.items():
+        text = str(cells[i]).removesuffix(".0")
+        marks[f"flag {split_flag(text)[1]}" if meaning == FLAGGED else text] += int(counts[i])
+    number_count = counts[np.isfinite(numbers)].sum()
+    judged = cells[:_CELLS_JUDGED]
+    kept_as_text = not marks and all(isinstance(cell, str) for cell in judged)
+    if number_count and number_count >= words.total() and not kept_as_text:
+        kind = "numbers"
+    elif marks and len(cells) == 1:
+        kind = "marks"
+    elif cells.empty:
+        kind = "empty"
+    elif all(re.search(r"\d", text) and " " not in text for text in map(str, judged)):
+        kind = "codes"
+    else:
+        kind = "text"
     return Profile(
-        str(name),
-        f"{'!!'.join(label.split('!!')[:2])} {name}".strip(),
-        kind,
-        len(cells),
-        np.append(numbers, np.nan)[places],
-        marks if kind in ("numbers", "marks") else Counter(),
-        words,
-        error if kind == "numbers" else None,
+        name=str(name),
+        about=f"{'!!'.join(label.split('!!')[:2])} {name}".strip(),
+        kind=kind,
+        distinct=len(cells),
+        numbers=np.append(numbers, np.nan)[cell_of_row],  # An empty cell has the place -1.
+        marks=marks if kind in ("numbers", "marks") else Counter(),
+        words=words if kind == "numbers" else Counter(),
+        error=_named_error(name, label) if kind == "numbers" else None,
     )
 
 
-def _between(lower: Profile, estimate: Profile, upper: Profile) -> bool:
-    low, value, high = lower.numbers, estimate.numbers, upper.numbers
-    seen = np.isfinite(low + value + high)
-    return bool(seen.any() and np.mean(((low <= value) & (value <= high))[seen]) > 0.9)
+def _lies_between(lower: Array, estimate: Array, upper: Array) -> bool:
+    complete = np.isfinite(lower + estimate + upper)
+    inside = (lower <= estimate) & (estimate <= upper)
+    return bool(complete.any() and inside[complete].mean() > _SHARE_INSIDE)
 
 
 def _estimate_for(error: Profile, before: list[Profile], others: list[Profile]) -> Profile | None:
-    """The column whose name the error's name repeats, or else the likeliest one before it."""
-    stem = ERROR_WORDS[error.error or "se"].sub("", error.name).strip(" _.-()").casefold()
-    census = re.sub(r"M(?=(\d{3})?$)", "E", error.name)
-    named = [c for c in others if c.name == census or (stem and c.name.casefold() == stem)]
-    if not named and len(stem) > 2:
-        near = [*before[::-1][:6], *others[:6]]
-        named = [c for c in near if SequenceMatcher(None, stem, c.name.casefold()).ratio() > 0.7]
-        named = [c for c in named if stem in c.name.casefold()]
+    """The column whose name the error's name repeats, or else the likeliest one before it.
+
+    `others` are all the columns that could be estimates, and `before` those to the error's left,
+    from the nearest.
+    """
+    stem = _ERROR_WORDS[error.error or "se"].sub("", error.name).strip(" _.-()").casefold()
+    census_name = re.sub(r"M(?=(\d{3})?$)", "E", error.name)
+    named = [c for c in others if c.name == census_name or (stem and c.name.casefold() == stem)]
+    if not named and len(stem) >= _SHORTEST_STEM:
+        for column in before[:_NEAR_ERROR] + others[:_NEAR_ERROR]:
+            name = column.name.casefold()
+            if stem in name and SequenceMatcher(None, stem, name).ratio() > _LIKENESS:
+                return column
     named = named or [c for c in others if _ESTIMATE.fullmatch(c.name)]
-    return next(iter(named or before[::-1] or others), None)
+    return next(iter(named or before or others), None)
 
 
 def _limits(numeric: list[Profile]) -> Iterator[Pair]:
     """Limits that stand together, with a column near them that lies between them."""
-    for at, lower in enumerate(numeric):
+    for place, lower in enumerate(numeric):
         if lower.error != "lower":
             continue
-        after, before = numeric[at + 1 : at + 4], numeric[max(0, at - 8) : at][::-1]
-        if upper := next((c for c in (*after, *before[:1]) if c.error == "upper"), None):
-            inside = (
-                c
-                for c in (*before, *after)
-                if c.error in (None, "moe") and _between(lower, c, upper)
-            )
-            if estimate := next(inside, None):
-                yield Pair(estimate, {"lower": lower, "upper": upper})
+        before = numeric[:place][::-1][:_BEFORE_LIMIT]
+        after = numeric[place + 1 :][:_AFTER_LIMIT]
+        upper = next((c for c in after + before[:1] if c.error == "upper"), None)
+        if upper is None:
+            continue
+        for c in before + after:
+            if c.error in (None, "moe") and _lies_between(lower.numbers, c.numbers, upper.numbers):
+                yield Pair(c, {"lower": lower, "upper": upper})
+                break
 
 
 def pairs(columns: list[Profile]) -> Iterator[Pair]:
@@ -167,38 +208,39 @@ def pairs(columns: list[Profile]) -> Iterator[Pair]:
     yield from limits
     used = {column for pair in limits for column in pair.errors.values()}
     used |= {pair.estimate for pair in limits if pair.estimate.error}
-    before: list[Profile] = []
     others = [
         c
         for c in numeric
         if c.error in (None, "lower", "upper")  # such as 'Low income'
         and not (c in used or _SIZE.fullmatch(c.name) or TIME.fullmatch(c.name))
     ]
+    before: list[Profile] = []
     for column in numeric:
         if column in others:
-            before.append(column)
-        elif column.error and column not in used and not (column.numbers < 0).any():
-            found = _estimate_for(column, before, others)
-            yield from [Pair(found, {relative(column.error, column): column})] if found else ()
+            before.insert(0, column)
+        elif column.error and column not in used and column.lies_within(0, np.inf):
+            estimate = _estimate_for(column, before, others)
+            if estimate is not None:
+                yield Pair(estimate, {error_role(column.error, column): column})
 
 
-def relative(kind: str, column: Profile) -> str:
-    """A CV above 1 in most rows, or with a per cent sign in its name, is in per cent."""
-    large = kind == "cv" and np.nanmedian(column.numbers) > 1
-    return "rse" if large or (kind == "cv" and re.search(r"(?i)cv\W*%", column.name)) else kind
+def error_role(kind: str, column: Profile) -> str:
+    """The option for errors of this kind. A CV is in per cent if it says so or is mostly over 1."""
+    if kind == "cv" and (np.nanmedian(column.numbers) > 1 or re.search(r"(?i)cv\W*%", column.name)):
+        return "rse"
+    return kind
 
 
 def is_share(column: Profile) -> bool:
     """Whether the name speaks of a percentage, and the values could be one."""
-    outside = (column.numbers < 0) | (column.numbers > 100)
-    return bool(PERCENT.search(column.about)) and not outside.any()
+    return bool(_PERCENT.search(column.about)) and column.lies_within(0, 100)
 
 
-def promise(pair: Pair) -> tuple[bool, bool]:
+def priority(pair: Pair) -> tuple[bool, bool]:
     """Higher for a pair that most rows have, and then for a rate rather than a count."""
     estimate = pair.estimate
-    rate = (is_share(estimate) or bool(_RATE.search(estimate.about))) and estimate.distinct > 2
-    return bool(np.mean(pair.spread > 0) > 0.5), rate
+    is_rate = (is_share(estimate) or bool(_RATE.search(estimate.about))) and estimate.distinct > 2
+    return bool(np.mean(pair.spread > 0) > 0.5), is_rate
 
 
 def sample_size(columns: list[Profile]) -> Profile | None:
@@ -206,52 +248,62 @@ def sample_size(columns: list[Profile]) -> Profile | None:
     return next((c for c in columns if c.kind == "numbers" and _SIZE.fullmatch(c.name)), None)
 
 
-def groups(frame: pd.DataFrame, names: list[str]) -> int:
+def distinct_rows(frame: pd.DataFrame, names: Iterable[str]) -> int:
     """How many different rows these columns have."""
-    return len(frame[names].astype(str).drop_duplicates())
+    return len(frame[list(names)].astype(str).drop_duplicates())
+
+
+def _most_distinct(columns: list[Profile]) -> Profile:
+    return max(columns, key=lambda c: c.distinct)
+
+
+def _joint_code(frame: pd.DataFrame, codes: list[Profile], to_beat: int) -> list[str]:
+    """The fewest codes of places that tell more than so many rows apart, if any do.
+
+    State, county and tract go together, but an area and an indicator's code do not.
+    """
+    parts = [c.name for c in codes if _PLACE.search(c.name)]
+    for size in (2, 3, 4):
+        for chosen in combinations(parts, size):
+            count = distinct_rows(frame, chosen)
+            if count > to_beat and count == distinct_rows(frame, parts):
+                return sorted(chosen, key=list(frame).index)
+    return []
 
 
 def area_columns(frame: pd.DataFrame, columns: list[Profile], taken: set[str]) -> list[str]:
     """The fewest columns of codes that tell most areas apart, or else a column of names."""
 
     def is_code(c: Profile) -> bool:
-        whole = c.kind == "numbers" and not (c.numbers % 1 > 0).any() and not c.marks
-        named = _CODE.search(c.name) or named_as_code(c.name)
-        first = c is columns[0] and c.distinct == len(frame)
-        return (
-            c.kind == "codes"
-            or bool(named and c.kind == "text")
-            or (whole and bool(named or first or _PLACE.search(c.name)))
-        )
+        named = bool(_CODE.search(c.name) or named_as_code(c.name))
+        if c.kind != "numbers":
+            return c.kind == "codes" or (named and c.kind == "text")
+        whole = not (c.numbers % 1 > 0).any() and not c.marks
+        numbers_the_rows = c is columns[0] and c.distinct == len(frame)
+        return whole and bool(named or numbers_the_rows or _PLACE.search(c.name))
 
     free = [c for c in columns if c.name not in taken and c.distinct > 1]
     free = [c for c in free if not TIME.search(c.name) or _PLACE.search(c.name)]
-    codes = sorted(filter(is_code, free), key=lambda c: -c.distinct)[:6]
-    names = [c for c in free if c.kind == "text" and c not in codes]
-    best = max([*codes, *names], key=lambda c: c.distinct, default=None)
-    if best is None:
+    codes = sorted(filter(is_code, free), key=lambda c: -c.distinct)[:_CODES_TRIED]
+    candidates = codes + [c for c in free if c.kind == "text" and c not in codes]
+    if not candidates:
         return []
-    order = [column.name for column in columns]
-    if best.distinct < len(frame):
-        # State, county and tract together, but not an area and an indicator's code.
-        parts = [c.name for c in codes if _PLACE.search(c.name)]
-        for size in (2, 3, 4):
-            for chosen in combinations(parts, size):
-                count = groups(frame, list(chosen))
-                if count > best.distinct and count == groups(frame, parts):
-                    return sorted(chosen, key=order.index)
-    places = [c for c in [*codes, *names] if _PLACE.search(c.name) or _CODE.search(c.name)]
-    places = [c for c in places if c.distinct >= 5]
+    best = _most_distinct(candidates)
+    if best.distinct < len(frame) and (joint := _joint_code(frame, codes, best.distinct)):
+        return joint
+    places = [c for c in candidates if _PLACE.search(c.name) or _CODE.search(c.name)]
+    places = [c for c in places if c.distinct >= _FEWEST_AREAS]
     if places and best not in places and best is not columns[0] and not _NAME.search(best.name):
-        best, codes = max(places, key=lambda c: c.distinct), [c for c in codes if c in places]
-    return [codes[0].name if codes and codes[0].distinct >= 0.9 * best.distinct else best.name]
+        best = _most_distinct(places)
+        codes = [c for c in codes if c in places]
+    if codes and codes[0].distinct >= _CODES_SUFFICE * best.distinct:
+        best = codes[0]
+    return [best.name]
 
 
 def name_column(columns: list[Profile], area: list[str]) -> str | None:
     """The text that is likeliest to name the areas."""
-    most = max(c.distinct for c in columns if c.name in area)
-    found = [
-        c for c in columns if c.kind == "text" and c.name not in area and c.distinct >= 0.5 * most
-    ]
-    found = [c for c in found if _NAME.search(c.name) or _PLACE.search(c.name)]
-    return max(found, key=lambda c: c.distinct).name if found else None
+    least = _NAMES_SUFFICE * max(c.distinct for c in columns if c.name in area)
+    texts = [c for c in columns if c.kind == "text" and c.name not in area and c.distinct >= least]
+    names = [c for c in texts if _NAME.search(c.name) or _PLACE.search(c.name)]
+    return _most_distinct(names).name if names else None

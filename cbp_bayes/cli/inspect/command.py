@@ -1,10 +1,7 @@
 """`inspect`: show what a file holds, and propose an `estimate` command."""
 
-import re
-import shlex
 from collections import Counter
 from difflib import SequenceMatcher
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -12,64 +9,62 @@ import pandas as pd
 from cbp_bayes.cli.inspect import columns as roles
 from cbp_bayes.cli.inspect.columns import Pair, Profile
 from cbp_bayes.cli.inspect.proposal import (
-    Plan,
-    formula,
-    offered_pairs,
-    plan_for,
-    refusal,
+    Inspection,
+    Proposal,
+    in_formula,
+    proportion_pairs,
     splitting,
+    twin_pairs,
 )
+from cbp_bayes.cli.job.recipes import typed_command
 from cbp_bayes.cli.job.tables import read_main
+from cbp_bayes.cli.messages import visible
 from cbp_bayes.cli.outputs import print_table
 from cbp_bayes.data.tables.join_keys import texts
 from cbp_bayes.errors import InputError, holding_warnings
-from cbp_bayes.files.columns import as_list, find_column
+from cbp_bayes.files.columns import find_column
 from cbp_bayes.files.formats.archives import choose, open_file, table_members
 from cbp_bayes.files.formats.workbooks import sheet_names
 from cbp_bayes.files.read_table import Reading, file_kind, read
 from cbp_bayes.messages import flag, listing, printable
-from cbp_bayes.options.panels import Flags, arguments
+from cbp_bayes.options.panels import Flags, arguments, check_flags, only, without
 from cbp_bayes.options.reading import READING
-from cbp_bayes.options.spelling import as_flags
 
-_COLUMNS, _PAIRS, _TRIES = 40, 8, 4
+#: So many columns and pairs are shown, and the rest are counted.
+_COLUMNS = 40
+_PAIRS = 8
+#: The kinds of error that a sheet or a file of their own may hold.
+_TWIN_ERRORS = ("rse", "cv", "moe", "se")
 
 
 def _show(text: str = "") -> None:
-    """A line on standard output, without any control characters that a file brought."""
-    print("".join(c if c.isprintable() else " " for c in text))
+    print(visible(text))
 
 
 def _quoted(names: Any, most: int = 20) -> str:
     return listing([repr(str(name)) for name in names], most)
 
 
-def _error_kind(name: str) -> str | None:
-    """What a sheet or file holds, if its name says that it holds errors."""
-    kinds = ("rse", "cv", "moe", "se")
-    return next((kind for kind in kinds if roles.ERROR_WORDS[kind].search(name)), None)
-
-
 def _pick(noun: str, names: list[str], tables: list[str], flags: Flags) -> str | None:
-    """Choose a member or sheet, and any twin that holds its errors. Gives the errors' kind."""
+    """Add a member or sheet to the flags, with any twin that holds its errors. Gives their kind."""
     _show(f"{noun.capitalize()}s: {_quoted(names)}")
     if len(tables) < 2:
         return None
-    errors = [name for name in tables if _error_kind(name)]
+    errors = [name for name in tables if roles.error_kind(name, _TWIN_ERRORS)]
     if noun in flags:
         chosen = choose(names, flags[noun], noun, printable(flags["file"]))
     else:
         chosen = flags[noun] = next((name for name in tables if name not in errors), tables[0])
-    _show(as_flags(f"  Showing {chosen!r}; {noun}= picks another."))
+    _show(f"  Showing {chosen!r}; {flag(noun)} picks another.")
     if not errors or chosen in errors:
         return None
     twin = max(errors, key=lambda name: SequenceMatcher(None, chosen, name).ratio())
     flags[f"errors_{noun}"] = twin
-    return _error_kind(twin)
+    return roles.error_kind(twin, _TWIN_ERRORS)
 
 
-def _open(flags: Flags) -> tuple[Reading, str | None]:
-    """Read the likeliest table, and say where it stood."""
+def _pick_table(flags: Flags) -> str | None:
+    """Add the likeliest member and sheet to the flags. Gives the kind of a twin's errors."""
     kind = None
     if members := table_members(flags["file"]):
         kind = _pick("member", members, members, flags)
@@ -77,23 +72,25 @@ def _open(flags: Flags) -> tuple[Reading, str | None]:
         opened = open_file(flags["file"], flags.get("member"))
     if file_kind(opened) == "a workbook":
         kind = _pick("sheet", *sheet_names(opened), flags) or kind
-    del opened
-    options = arguments(flags, *READING)
-    for option in READING:
-        if option.name in options:
-            option.refuse_bad(option.name, options[option.name])
-    with holding_warnings() as held:
-        reading = read(flags["file"], options | {"area": as_list(flags.get("area"))})
+    return kind
+
+
+def _read(flags: Flags) -> Reading:
+    """Read the table, and show where it stood."""
+    check_flags(flags, *READING)
+    with holding_warnings() as notices:
+        reading = read(flags["file"], arguments(flags, *READING) | only(flags, "area"))
     rows, width = reading.frame.shape
     _show(f"Read as {reading.kind}: {rows:,} rows and {width:,} columns.")
     for title in reading.titles[:6]:
         _show(f"  Title: {' '.join(title.split())[:150]}")
     if reading.header:
-        _show(f"  Header: row{'s' * (len(reading.header) > 1)} {listing(reading.header)}")
-    for message in held:
-        said = as_flags(str(message).removeprefix("reading: "))
-        _show("  " + re.sub(rf"^.*?{re.escape(printable(flags['file']))}: ", "", said))
-    return reading, kind
+        noun = "rows" if len(reading.header) > 1 else "row"
+        _show(f"  Header: {noun} {listing(reading.header)}")
+    for notice in notices:
+        # Some warnings open with the file's name, which goes without saying here.
+        _show("  " + notice.message.for_command().split(f"{printable(flags['file'])}: ", 1)[-1])
+    return reading
 
 
 def _profiles(frame: pd.DataFrame) -> list[Profile]:
@@ -111,8 +108,8 @@ def _show_columns(frame: pd.DataFrame, columns: list[Profile]) -> None:
         filled = frame[c.name].dropna()
         first = filled.iloc[0] if len(filled) else ""
         example = f"{first:.10g}" if isinstance(first, float) else " ".join(str(first).split())
-        counts = f"{c.distinct:,}", f"{len(frame) - len(filled):,}"
-        lines.append((c.name, c.kind, example[:30], *counts))
+        empty = len(frame) - len(filled)
+        lines.append((c.name, c.kind, example[:30], f"{c.distinct:,}", f"{empty:,}"))
     _show()
     print_table(pd.DataFrame(lines, columns=["column", "kind", "example", "distinct", "empty"]), 3)
     if len(columns) > _COLUMNS:
@@ -135,95 +132,84 @@ def _show_pairs(pairs: list[Pair], frame: pd.DataFrame) -> None:
         _show(f"  ... and {len(pairs) - _PAIRS:,} more")
 
 
-def _show_rows(frame: pd.DataFrame, splits: list[str], plan: Plan) -> None:
+def _show_rows(frame: pd.DataFrame, splits: list[str], proposal: Proposal) -> None:
     _show(f"Columns that split the table:{'' if splits else ' none'}")
     for name in splits:
-        ways = "where=, by= or time=" if roles.TIME.search(name) else "where= or by="
-        _show(f"  {name!r}, for {as_flags(ways)}: {_quoted(texts(frame[name]).unique(), 5)}")
-    _show(f"Rows that look like totals:{'' if plan.totals else ' none'}")
-    for found in plan.totals:
-        _show(f"  {found.message.for_command()}")
+        ways = "--where, --by or --time" if roles.TIME.search(name) else "--where or --by"
+        _show(f"  {name!r}, for {ways}: {_quoted(texts(frame[name]).unique(), 5)}")
+    _show(f"Rows that look like totals:{'' if proposal.totals else ' none'}")
+    for totals in proposal.totals:
+        _show(f"  {totals.message.for_command()}")
 
 
-def command(flags: Flags) -> str:
-    """The command as it would be typed."""
+def _show_command(flags: Flags) -> None:
     file = str(flags["file"])
-    words = ["cbp-bayes", "estimate", f"./{file}" if file.startswith("-") else file]
-    first = [name for name in ("formula", "area") if name in flags]
-    for name in dict.fromkeys([*first, *flags]):
-        for value in as_list(flags[name]) if name != "file" else ():
-            words += [flag(name)] if value is True else [flag(name), str(value)]
-    return shlex.join(words)
+    if file.startswith("-"):  # It would be taken for a flag.
+        file = f"./{file}"
+    _show(typed_command(only(flags, "formula", "area") | flags | {"file": file}))
 
 
-def _with_errors(frame: pd.DataFrame, flags: Flags) -> pd.DataFrame | None:
+def _with_errors(flags: Flags) -> pd.DataFrame | None:
     """The table beside its twin of errors, if they can be joined."""
     try:
         with holding_warnings():
             return read_main(flags)
     except InputError as error:
-        _show(f"The table that may hold the errors does not fit: {as_flags(str(error))}")
+        _show(f"The table that may hold the errors does not fit: {error.message.for_command()}")
         return None
 
 
-def _without_errors(columns: list[Profile], plan: Plan) -> Flags:
-    """A command in which the file gives the covariates."""
-    area = plan.flags["area"]
-    numeric = [c.name for c in columns if c.kind == "numbers" and c.name not in area]
-    numeric = [name for name in numeric if not roles.TIME.search(name)]
-    term = formula(numeric[0]).partition(" ~ ")[0] if numeric else "1"
-    flags = {"file": "ESTIMATES", "formula": formula("Y", term), "area": "CODE", "se": "SE"}
-    flags |= {"covariates": plan.flags["file"], "covariates_area": area}
-    return flags | {
-        f"covariates_{name}": plan.flags[name]
-        for name in ("member", "sheet", "where")
-        if name in plan.flags
-    }
+def _as_covariates(columns: list[Profile], flags: Flags) -> Flags:
+    """The flags of a command in which the file gives the covariates."""
+    numeric = [c.name for c in columns if c.kind == "numbers" and c.name not in flags["area"]]
+    term = next((in_formula(name) for name in numeric if not roles.TIME.search(name)), "1")
+    picking = only(flags, "area", "member", "sheet", "where")
+    blanks = {"file": "ESTIMATES", "formula": f"Y ~ {term}", "area": "CODE", "se": "SE"}
+    renamed = {f"covariates_{name}": value for name, value in picking.items()}
+    return blanks | {"covariates": flags["file"]} | renamed
 
 
-def run_inspect(file: Path, flags: Flags) -> None:
+def run_inspect(flags: Flags) -> None:
     """Describe the file. The last line is a command to paste."""
-    flags = flags | {"file": file}
-    reading, kind = _open(flags)
+    twin_kind = _pick_table(flags)
+    reading = _read(flags)
     frame = reading.frame
+    # A name that is already text stays as it is, with its aliases.
     frame.columns = pd.Index([c if isinstance(c, str) else str(c) for c in frame], dtype=object)
     columns = _profiles(frame)
     _show_columns(frame, columns)
-    taken = {c.name for p in roles.pairs(columns) for c in (p.estimate, *p.errors.values())}
-    area = [find_column(frame.columns, name) for name in as_list(flags.get("area"))]
-    area = flags["area"] = area or roles.area_columns(frame, columns, taken)
+    pairs = list(roles.pairs(columns))
+    taken = {c.name for pair in pairs for c in (pair.estimate, *pair.errors.values())}
+    named = [find_column(frame.columns, name) for name in flags.get("area", ())]
+    area = flags["area"] = named or roles.area_columns(frame, columns, taken)
     if not area:
-        raise InputError("no column looks like area codes. Name it with area=.")
+        raise InputError("no column looks like area codes. Name it with --area.")
     _show(f"Likely codes: {_quoted(area)}")
     label = roles.name_column(columns, area)
     _show(f"Likely names: {'none' if label is None else repr(label)}")
-    flags |= {"label": label} if label else {}
+    if label:
+        flags["label"] = label
     splits = splitting(frame, [c for c in columns if c.name not in taken], area)
-    if kind and not taken and (joined := _with_errors(frame, flags)) is not None:
-        frame, columns = joined, _profiles(joined)
+    if twin_kind and not pairs and (joined := _with_errors(flags)) is not None:
+        frame = joined
+        columns = _profiles(frame)
+        pairs = list(twin_pairs(frame, columns, twin_kind))
     else:
-        kind, flags = None, {k: v for k, v in flags.items() if not k.startswith("errors_")}
-    pairs = sorted(offered_pairs(frame, columns, kind), key=roles.promise, reverse=True)
-
-    tried = []
-    for pair in pairs[:_TRIES]:
-        plan = plan_for(pair, frame, columns, reading.titles, flags, splits)
-        tried.append((plan, refusal(plan.flags)))
-        if not tried[-1][1]:
-            break
-    tried = tried or [(plan_for(None, frame, columns, reading.titles, flags, splits), "")]
-    plan, refused = tried[0] if tried[-1][1] else tried[-1]
+        flags = without(flags, "errors_member", "errors_sheet")
+        pairs = pairs or proportion_pairs(columns)
+    pairs.sort(key=roles.priority, reverse=True)
+    proposal = Inspection(frame, columns, reading.titles, splits, flags).proposal(pairs)
     _show_pairs(pairs, frame)
-    _show_rows(frame, splits, plan)
+    _show_rows(frame, splits, proposal)
     _show()
     if not pairs:
         _show("No column is named like an error. If one is, give it to --se, --moe or --lower and")
         _show("--upper. Otherwise the file can give covariates; fill in the words in capitals:")
-        _show(command(_without_errors(columns, plan)))
+        _show_command(_as_covariates(columns, proposal.flags))
         return
-    for check in plan.checks:
-        _show(as_flags(check))
-    if refused:
-        _show(f"The command below still needs a change: {as_flags(refused)}")
+    for check in proposal.checks:
+        _show(check)
+    if proposal.refusal:
+        _show(f"The command below still needs a change: {proposal.refusal}")
     _show("This is a guess from names. Check what the columns mean, and put covariates for the 1:")
-    _show(command(plan.flags))
+    _show_command(proposal.flags)

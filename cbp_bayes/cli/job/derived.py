@@ -1,17 +1,20 @@
 """What the command adds to a fit: benchmarking, and then ranks, exceedance, regions and changes."""
 
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from cbp_bayes.cli.job.targets import Targets
+from cbp_bayes.cli.outputs import endings
 from cbp_bayes.data.time.periods import period_names
 from cbp_bayes.errors import InputError, warn
-from cbp_bayes.messages import counted, flag
+from cbp_bayes.files.columns import tidy
+from cbp_bayes.messages import flag, named_areas
 from cbp_bayes.options.command import DERIVED
-from cbp_bayes.options.panels import Flags, arguments
+from cbp_bayes.options.data import one_or_many
+from cbp_bayes.options.panels import Flags, arguments, only
+from cbp_bayes.record import Record, annotated, record_of
 from cbp_bayes.results.container import Groups
 from cbp_bayes.results.derived.aggregate import aggregate
 from cbp_bayes.results.derived.benchmark import benchmark
@@ -33,70 +36,85 @@ _NEEDS = {
 }
 _FROM_DRAWS = ("ranks", "exceeds", "change", "regions", "benchmark_exact")
 _REGIONS = Own(lambda estimates: estimates["region"])
+#: An area with no estimate gets no weight.
 _WEIGHTS = Own(lambda estimates: estimates["theta"].notnull() * estimates.get("region_weight", 1))
+_HAS_ESTIMATE = "cb.summary(result)['theta'].notna().to_numpy(float)"
 
 
 def check_companions(flags: Flags) -> None:
     """Refuse a flag that would be ignored."""
     for name, needed in _NEEDS.items():
-        if name in flags and not flags.keys() & needed:
+        if name in flags and not only(flags, *needed):
             raise InputError(f"{flag(name)} needs {' or '.join(map(flag, needed))}. Add it.")
 
 
-def shows_change(flags: Flags) -> bool:
+def _shows_change(flags: Flags) -> bool:
     """A panel's report or workbook has its latest change, even if that was not asked for."""
-    endings = {path.suffix.lower() for path in flags.get("out", ())}
-    unasked = "time" in flags and "no_draws" not in flags and bool(endings & {".html", ".xlsx"})
-    return "change" in flags or unasked
+    for_readers = bool(endings(flags) & {".html", ".xlsx"})
+    return "change" in flags or (for_readers and "time" in flags and "no_draws" not in flags)
 
 
 def tables_wanted(flags: Flags) -> list[str]:
     """The tables that the result will have beside the areas'."""
-    return ["regions"] * ("regions" in flags) + ["changes"] * shows_change(flags)
+    wanted = {"regions": "regions" in flags, "changes": _shows_change(flags)}
+    return [name for name in wanted if wanted[name]]
 
 
 def needs_draws(flags: Flags) -> bool:
-    return bool(flags.keys() & _FROM_DRAWS) or shows_change(flags)
+    return any(name in flags for name in _FROM_DRAWS) or _shows_change(flags)
 
 
-def _benchmarked(groups: Groups, flags: Flags, targets: Targets) -> Groups:
-    if "regions" in flags and not targets.regional:
+def _column_code(name: str, flags: Flags, table: pd.DataFrame) -> str:
+    """The expression for a column in the rerun code."""
+    if "by" in flags and "covariates" in flags and tidy(name) not in map(tidy, table):
+        return f"COVARIATES.set_index({one_or_many(flags['area'])!r})[{name!r}]"
+    return f"POPULATION[{name!r}]" if "population" in flags else f"TABLE[{name!r}]"
+
+
+def _benchmarked(groups: Groups, flags: Flags, targets: Targets, table: pd.DataFrame) -> Groups:
+    regions = None
+    if targets.regional:
+        regions = replace(_REGIONS, code=_column_code(flags["regions"], flags, table))
+    elif "regions" in flags:
         warn(
             "the benchmark is one figure for all areas, so the regions are not held to it.", "model"
         )
-    found = benchmark(
+    factors = []
+    if "region_weights" in flags:
+        factors.append(_column_code(flags["region_weights"], flags, table))
+    if len(_without_estimate(groups)):
+        factors.append(_HAS_ESTIMATE)
+    return benchmark(
         groups,
         targets.values,
-        _WEIGHTS,
-        by=_REGIONS if targets.regional else None,
+        replace(_WEIGHTS, code=" * ".join(factors) or "None"),
+        by=regions,
         method=flags.get("benchmark_method", "additive"),
         total="region_totals" in flags,
         exact="benchmark_exact" in flags,
     )
-    return dict(found)
 
 
 def _regions(part: Part, total: bool) -> Groups:
     """The regions of one fit, over the areas that have an estimate."""
-    estimates = part.estimates
-    known = np.isfinite(estimates["theta"].to_numpy())
-    kept = {"area": slice(None) if known.all() else known}
-    groups = {
-        n: g.isel(kept, missing_dims="ignore")
-        for n, g in part.groups.items()
-        if n in ("estimates", "posterior")
-    }
+    groups = only(part.groups, "estimates", "posterior")
+    known = np.isfinite(part.estimates["theta"].to_numpy())
+    if not known.all():
+        groups = {name: groups[name].isel(area=known, missing_dims="ignore") for name in groups}
     return {"regions": aggregate(groups, _REGIONS, _WEIGHTS, total=total)}
 
 
-def _changes(groups: Groups, periods: list[str], asked: bool) -> Groups:
+def _changes(groups: Groups, flags: Flags) -> Groups:
+    """The changes between the periods of `--change`, or else the last two that have a sample."""
+    asked = "change" in flags
+    periods = arguments(flags, *DERIVED).get("change", [])
     estimates = groups["estimates"]
     for period in periods:
         find_period(estimates, period, "each period of --change")
     if not periods:
         sampled = estimates["sampled"]
-        seen = sampled.any([dim for dim in sampled.dims if dim != "time"]).to_numpy()
-        periods = list(period_names(estimates["time"].to_numpy()[seen])[-2:])
+        has_sample = sampled.any([dim for dim in sampled.dims if dim != "time"]).to_numpy()
+        periods = period_names(estimates["time"].to_numpy()[has_sample])[-2:]
     if len(periods) < 2:
         if asked:
             raise InputError("--change needs two periods with estimates. Leave it out.")
@@ -108,48 +126,52 @@ def _changes(groups: Groups, periods: list[str], asked: bool) -> Groups:
         except InputError as error:
             if asked and not part.key:
                 raise
-            warn(f"there is no table of changes: {error}", "model")
+            warn("there is no table of changes: " + error.message, "model")
             return {}
 
     return over(groups, between, periods=False)
 
 
-def _with(groups: Groups, variables: dict[str, xr.DataArray], **attrs: Any) -> Groups:
-    own = {name: values.variable for name, values in variables.items()}
-    return groups | {"estimates": groups["estimates"].assign(own).assign_attrs(attrs)}
-
-
-def without_estimate(groups: Groups) -> pd.Index:
+def _without_estimate(groups: Groups) -> pd.Index:
     """The areas, such as censored ones, that have no estimate in some group or period."""
     theta = summary(groups)["theta"]
     return theta.index[theta.isna()].get_level_values("area").unique()
 
 
-def published(groups: Groups, flags: Flags, targets: Targets | None) -> Groups:
-    """The result with all that the flags ask for."""
-    if flags.keys() & {"regions", "benchmark"} and not flags.keys() & {
-        "region_weights",
-        "region_totals",
-    }:
+def _warn_of_weights(groups: Groups, flags: Flags) -> None:
+    if "region_weights" not in flags and "region_totals" not in flags:
         warn(
             "all areas weigh the same in means over them. Give --region-weights, such as their "
             "populations.",
             "model",
         )
-    if flags.keys() & {"regions", "benchmark"} and len(gaps := without_estimate(groups)):
-        warn(f"means and totals over areas leave out {counted(gaps)} with no estimate.", "areas")
+    if len(gaps := _without_estimate(groups)):
+        opening = "means and totals over areas leave out "
+        warn(opening + named_areas(gaps) + " with no estimate.", "areas")
+
+
+def with_derived(
+    groups: Groups, flags: Flags, targets: Targets | None, table: pd.DataFrame
+) -> Groups:
+    """The result of fitting the table, with all that the flags ask for."""
+    if "regions" in flags or "benchmark" in flags:
+        _warn_of_weights(groups, flags)
     if targets is not None:
-        groups = _benchmarked(groups, flags, targets)
+        groups = _benchmarked(groups, flags, targets, table)
+    facts = only(flags, "exceeds", "regions", "region_weights")
+    if "region_totals" in flags:
+        facts["region_totals"] = 1
+    variables = {}
     if "ranks" in flags:
-        found = ranks(groups, descending="descending" in flags)
-        named = {"rank": found["rank"], "rank_lower": found["lower"], "rank_upper": found["upper"]}
-        groups = _with(groups, named, ranks=found.attrs["first"])
+        ranked = ranks(groups, descending="descending" in flags)
+        variables["rank"] = ranked["rank"].variable
+        variables["rank_lower"] = ranked["lower"].variable
+        variables["rank_upper"] = ranked["upper"].variable
+        facts["ranks"] = record_of(ranked).first
     if "exceeds" in flags:
-        chance = exceedance(groups, flags["exceeds"])
-        groups = _with(groups, {"exceedance": chance}, exceeds=flags["exceeds"])
+        variables["exceedance"] = exceedance(groups, flags["exceeds"]).variable
     if "regions" in flags:
         groups |= over(groups, lambda part: _regions(part, "region_totals" in flags))
-    if shows_change(flags):
-        groups |= _changes(groups, arguments(flags, *DERIVED).get("change", []), "change" in flags)
-    record = {name: flags[name] for name in ("regions", "region_weights") if name in flags}
-    return _with(groups, {}, **record, **({"region_totals": 1} if "region_totals" in flags else {}))
+    if _shows_change(flags):
+        groups |= _changes(groups, flags)
+    return groups | {"estimates": annotated(groups["estimates"].assign(variables), Record(**facts))}

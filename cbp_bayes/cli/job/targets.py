@@ -7,14 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cbp_bayes.cli.job.inputs import layer_columns, outcome_name
 from cbp_bayes.cli.job.tables import read_beside
 from cbp_bayes.data.tables.align import numbers_by_area
 from cbp_bayes.data.tables.area_codes import area_codes
 from cbp_bayes.errors import InputError
-from cbp_bayes.files.columns import keys, tidy
+from cbp_bayes.files.columns import as_list, keys, tidy
 from cbp_bayes.messages import counted, listing
 from cbp_bayes.options.panels import Flags
 
+#: Names that a column of figures often has, from the likeliest.
 _USUAL = ("target", "benchmark", "value", "estimate", "total", "theta")
 
 
@@ -26,11 +28,11 @@ class Targets:
     regional: bool
 
 
-def _figures(table: pd.DataFrame, others: list[Any], flags: Flags) -> Any:
-    """The column of figures: the only one left, or the one with a telling name."""
+def _figure_column(table: pd.DataFrame, others: list[Any], flags: Flags) -> Any:
+    """The column of figures: the one with a telling name, or else the only one left."""
+    outcome = outcome_name(flags)
     numeric = [name for name in others if table[name].dtype.kind in "iuf"]
-    outcome = flags["formula"].partition("~")[0].strip(" `")
-    named = [n for wanted in (outcome, *_USUAL) for n in others if tidy(n) == tidy(wanted)]
+    named = [name for usual in (outcome, *_USUAL) for name in others if tidy(name) == tidy(usual)]
     if named or len(others) == 1 or len(numeric) == 1:
         return (named or numeric or others)[0]
     raise InputError(
@@ -40,45 +42,55 @@ def _figures(table: pd.DataFrame, others: list[Any], flags: Flags) -> Any:
 
 
 def _nested(labels: list[tuple[str, ...]], figures: list[float]) -> dict[str, Any]:
-    found: dict[str, Any] = {}
+    """The figures in dicts within dicts, a form that the rerun code can show."""
+    nested: dict[str, Any] = {}
     for (*outer, last), figure in zip(labels, figures, strict=True):
-        inner = found
+        inner = nested
         for label in outer:
             inner = inner.setdefault(label, {})
         inner[last] = figure
-    return found
+    return nested
+
+
+def _check_one_figure_each(names: pd.Index, flags: Flags) -> None:
+    if len(names) and names.is_unique:
+        return
+    message = f"{flags['benchmark']} has {counted(names, 'figure')}, and needs one"
+    if wanted := listing([*layer_columns(flags), *as_list(flags.get("regions"))]):
+        message += f" for each value of {wanted}, in columns of those names"
+    advice = "" if "regions" in flags else " For figures by region, add --regions."
+    raise InputError(f"{message}.{advice}")
 
 
 def read_targets(flags: Flags) -> Targets:
     """One figure, or a table with a column for each of `--by`, `--time` and `--regions`."""
-    if not isinstance(path := flags["benchmark"], Path):
-        if not np.isfinite(float(path)):
-            raise InputError(f"--benchmark must be a number or a file; got {path!r}.")
-        return Targets(float(path), False)
+    source = flags["benchmark"]
+    if not isinstance(source, Path):
+        if not np.isfinite(float(source)):
+            raise InputError(f"--benchmark must be a number or a file; got {source!r}.")
+        return Targets(float(source), regional=False)
     table = read_beside(flags, "benchmark")
     columns = {tidy(name): name for name in table.columns}
-    layers = [*flags.get("by", ()), *([flags["time"]] if "time" in flags else [])]
-    found = [columns[tidy(name)] for name in layers if tidy(name) in columns]
-    if 0 < len(found) < len(layers):
-        raise InputError(f"{path} needs a column for each of {listing(layers)}. Add the others.")
-    others = [name for name in table.columns if name not in found]
+    layers = layer_columns(flags)
+    key_columns = [columns[name] for name in map(tidy, layers) if name in columns]
+    if 0 < len(key_columns) < len(layers):
+        raise InputError(f"{source} needs a column for each of {listing(layers)}. Add the others.")
+    others = [name for name in table.columns if name not in key_columns]
     region = None
     if "regions" in flags:
+        # Where just two columns are left, the first is taken for the regions, whatever its name.
         unnamed = others[0] if len(others) == 2 else None
         region = columns.get(tidy(flags["regions"]), columns.get("region", unnamed))
-    found += [region] * (region is not None)
-    figures = _figures(table, [name for name in others if name != region], flags)
-    table = read_beside(flags, "benchmark", text=found)
-    codes = [keys(area_codes(table[n], f"column {n!r} of {path}", unique=False)) for n in found]
-    labels: list[Any] = list(zip(*codes, strict=True)) if found else [("all",)] * len(table)
+        key_columns += as_list(region)
+    figures = _figure_column(table, [name for name in others if name != region], flags)
+    table = read_beside(flags, "benchmark", text=key_columns)
+    codes = [
+        keys(area_codes(table[name], f"column {name!r} of {source}", unique=False))
+        for name in key_columns
+    ]
+    labels: list[Any] = list(zip(*codes, strict=True)) if codes else [("all",)] * len(table)
     names = pd.Index([", ".join(label) for label in labels])
-    if names.has_duplicates or not len(names):
-        wanted = listing([*layers, *([flags["regions"]] if "regions" in flags else [])])
-        raise InputError(
-            f"{path} has {counted(names, 'figure')}, and needs one"
-            + (f" for each value of {wanted}, in columns of those names." if wanted else ".")
-            + " For figures by region, add --regions." * ("regions" not in flags)
-        )
-    where = f"column {figures!r} of {path}"
+    _check_one_figure_each(names, flags)
+    where = f"column {figures!r} of {source}"
     numbers = numbers_by_area(np.asarray(table[figures]), names.to_numpy(), where).tolist()
-    return Targets(_nested(labels, numbers) if found else numbers[0], region is not None)
+    return Targets(_nested(labels, numbers) if codes else numbers[0], region is not None)
