@@ -1,0 +1,44 @@
+"""What `inspect` assumes of awkward cells, and asks its user to check."""
+
+from pathlib import Path
+
+import pytest
+
+from tests.cli.running import run
+
+ROWS = "".join(f"E{i:02},{20 + i}.5,1.{i}\n" for i in range(8))
+
+
+@pytest.fixture(autouse=True)
+def _folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("heading", "row", "flag", "check"),
+    [
+        ("code,y,se", "E10,(25.5),1.2", "--brackets flag", "--brackets negative is the other"),
+        ("code,y,se", "E10,25.5,", "--missing-error unsampled", "use --missing-error exact."),
+        ("code,y,se", "E10,25.5,0", "--zero-variance exact", "tiny samples, give --n."),
+        ("code,y,se", "E10,pending,1.2", "--missing pending", "among the numbers: 'pending' (1)"),
+        ("code,y,se", ",25.5,1.2\nE11,24,1", "--where 'code!='", "Likely codes: 'code'"),
+        ("code,y,moe", "E10,25.5,1.2", "--moe-level 0.9", "so check --moe-level."),
+        ("code,y,cv", "E10,25.5,1.2", "--rse cv", "a fraction for --cv, and in per cent for --rse"),
+    ],
+)
+def test_assumptions(heading, row, flag, check):
+    Path("t.csv").write_text(f"{heading}\n{row}\n{ROWS}")
+    shown = run("inspect t.csv").stdout
+    assert flag in shown.splitlines()[-1]
+    assert check in shown
+
+
+def test_a_file_whose_name_looks_like_a_flag():
+    Path("-t.csv").write_text(f"code,y,se\n{ROWS}")
+    last = run("inspect -- -t.csv").stdout.splitlines()[-1]
+    assert last == "cbp-bayes estimate ./-t.csv --formula 'y ~ 1' --area code --se se"
+
+
+def test_a_file_with_no_codes():
+    Path("t.csv").write_text("y,se\n1.5,0.1\n2.5,0.2\n")
+    assert "Name it with --area." in run("inspect t.csv", 2).stderr
