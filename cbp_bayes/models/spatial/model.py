@@ -14,7 +14,7 @@ from cbp_bayes.data.neighbours.graph import neighbour_graph
 from cbp_bayes.errors import warn
 from cbp_bayes.models import description
 from cbp_bayes.models.description import Description
-from cbp_bayes.models.fay_herriot.near_exact import lifted_variances, pins_of
+from cbp_bayes.models.fay_herriot.near_exact import lifted_variances, needs_lifting, pins_of
 from cbp_bayes.models.protocol import Prediction, Regression, Settings
 from cbp_bayes.models.spatial.draws import SpatialRefits, draw, refit
 from cbp_bayes.models.spatial.fit import SpatialFit
@@ -22,10 +22,6 @@ from cbp_bayes.models.variances import Variances, resolve
 from cbp_bayes.randomness import Streams
 from cbp_bayes.record import Record
 from cbp_bayes.results.draws import Replicates
-
-#: Near-exact areas count as having pulled tau to 0 if the median sampling variance is more than
-#: this many times the effects' variance, as for independent effects.
-_COLLAPSED_RATIO = 25
 
 
 @dataclass(frozen=True)
@@ -37,7 +33,7 @@ class Spatial:
     variances: Variances
     fitted: SpatialFit
     near_exact: Mask  # areas so precise that they can pull a likelihood's tau to 0
-    variance_floored: bool  # whether they did, so that the fit raised their variances
+    lifted: bool  # whether they did, so that the fit raised their variances
 
     @classmethod
     def fit(cls, areas: AreaData, settings: Settings) -> Self:
@@ -46,11 +42,11 @@ class Spatial:
         graph = neighbour_graph(settings.neighbours, areas.area)
         fitted = SpatialFit.of(areas, method, graph, variances.value)
         near_exact = pins_of(areas, variances.value) & (method in HAS_MSE)
-        floored = lifted_variances(variances.value, near_exact)
-        if near_exact.any() and fitted.effect_variance < np.nanmedian(floored) / _COLLAPSED_RATIO:
-            fitted = SpatialFit.of(areas, method, graph, floored)
-            return cls(areas, method, variances, fitted, near_exact, variance_floored=True)
-        return cls(areas, method, variances, fitted, near_exact, variance_floored=False)
+        variance = variances.value
+        lifted = near_exact.any() and needs_lifting(fitted.effect_variance, variance, near_exact)
+        if lifted:
+            fitted = SpatialFit.of(areas, method, graph, lifted_variances(variance, near_exact))
+        return cls(areas, method, variances, fitted, near_exact, bool(lifted))
 
     def _mse(self, conditional_variance: Array) -> Array:
         """The conditional variance, with the error in beta as for the EBLUP.
@@ -60,8 +56,8 @@ class Spatial:
         fit = self.fitted
         lattice = fit.lattice
         variance = np.where(self.areas.sampled, self.variances.value, np.inf)
-        floored = lifted_variances(variance, self.near_exact)
-        plain = partial(eblup_mse, X=fit.basis, variance=floored)
+        lifted = lifted_variances(variance, self.near_exact)
+        plain = partial(eblup_mse, X=fit.basis, variance=lifted)
         effects, BX = System(lattice, fit.rho, fit.tau2).predict(lattice.basis)
         information = (lattice.basis.T / lattice.variance) @ BX
         mse = conditional_variance + row_forms(fit.basis - effects, np.linalg.inv(information))
@@ -94,7 +90,7 @@ class Spatial:
         if fit.cut_off.any():
             mean[fit.cut_off] = areas.X[fit.cut_off] @ beta
             variance[fit.cut_off] = fit.effect_variance
-        if self.variance_floored:
+        if self.lifted:
             # The near-exact areas go back towards their own estimates, at their true variances.
             rows = self.near_exact
             sigma2 = self.variances.value[rows]
@@ -125,7 +121,7 @@ class Spatial:
 
     def draw(self, refits: SpatialRefits, random: Streams) -> Replicates:
         by_area, parameters = draw(self.fitted, self.variances, refits, random)
-        if self.variance_floored:
+        if self.lifted:
             rows = self.near_exact
             sd = np.sqrt(self.variances.value[rows])
             shape = len(refits.rho), len(sd)
