@@ -29,16 +29,16 @@ class Shared(dict[Any, Any]):
 
 def aliased(name: str, aliases: Iterable[str]) -> str:
     """The name, which stays a plain string if it has no aliases."""
-    known = Name(name)
-    known.aliases = tuple(alias for alias in dict.fromkeys(aliases) if alias != name)
-    return known if known.aliases else str(name)
+    named = Name(name)
+    named.aliases = tuple(alias for alias in dict.fromkeys(aliases) if alias != name)
+    return named if named.aliases else str(name)
 
 
 def with_names(frame: pd.DataFrame, names: Iterable[Any]) -> pd.DataFrame:
     """The frame with these columns' aliases, which pandas drops whenever it builds an index."""
-    known = {name: name for name in names if isinstance(name, Name)}
-    if known:
-        frame.columns = pd.Index([known.get(name, name) for name in frame.columns], dtype=object)
+    named = {name: name for name in names if isinstance(name, Name)}
+    if named:
+        frame.columns = pd.Index([named.get(name, name) for name in frame.columns], dtype=object)
     return frame
 
 
@@ -60,30 +60,29 @@ def find_column(columns: Iterable[Any], name: Any, what: str = "the table") -> A
             f"expected the name of a column of {what}; got a {type(name).__name__}. "
             "Add the values to the table as a column, or use AreaData.from_arrays."
         )
-    found = [c for c in columns if c == name] or [c for c in columns if tidy(c) == tidy(name)]
-    found = found or [c for c in columns if tidy(name) in map(tidy, getattr(c, "aliases", ()))]
-    if len(found) > 1:
+    matches = (
+        [c for c in columns if c == name]
+        or [c for c in columns if tidy(c) == tidy(name)]
+        or [c for c in columns if tidy(name) in map(tidy, getattr(c, "aliases", ()))]
+    )
+    if len(matches) > 1:
         raise InputError(
-            f"{name!r} fits {counted([repr(c) for c in found], 'column')} of {what}. "
+            f"{name!r} fits {counted([repr(c) for c in matches], 'column')} of {what}. "
             "Spell it as one of them is spelled, or rename all but one."
         )
-    if not found:
+    if not matches:
         raise InputError(
             f"{what} has no column {name!r}.{suggestion(str(name), map(str, columns))} "
             f"Its columns are {listing(columns, 20)}."
         )
-    return str(found[0]) if isinstance(found[0], Name) else found[0]
+    return str(matches[0]) if isinstance(matches[0], Name) else matches[0]
 
 
 def as_list(given: Any) -> list[Any]:
     """An argument that may be nothing, one value or several."""
-    return (
-        []
-        if given is None
-        else list(given)
-        if np.iterable(given) and not isinstance(given, str)
-        else [given]
-    )
+    if given is None:
+        return []
+    return list(given) if np.iterable(given) and not isinstance(given, str) else [given]
 
 
 def column(frame: pd.DataFrame, name: Any, what: str = "the table") -> pd.Series:

@@ -3,6 +3,7 @@
 from cbp_bayes import limits
 from cbp_bayes.errors import InputError
 
+#: These bound the memory that reading takes.
 ROWS = 20_000_000
 COLUMNS = 50_000
 CELLS = 150_000_000

@@ -1,9 +1,9 @@
-"""`read_table`."""
+"""`read_table`: unpack a file, find the table in it, pick its rows and type its columns."""
 
 import os
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,30 +11,29 @@ import pandas as pd
 import pyarrow as pa
 
 from cbp_bayes.errors import InputError
-from cbp_bayes.files.cells import column_types
+from cbp_bayes.files.cells import column_types, typed_columns
 from cbp_bayes.files.cells.estimate_with_error import split_pairs
 from cbp_bayes.files.cells.numerals import decimal_mark
 from cbp_bayes.files.columns import Shared, as_list, find_column, key, with_names
-from cbp_bayes.files.formats import typed
-from cbp_bayes.files.formats.archives import TYPED, WORKBOOKS, Opened, open_file
-from cbp_bayes.files.formats.csv_json import as_utf8, is_json, json_grid, text_grid
+from cbp_bayes.files.formats.archives import open_file
+from cbp_bayes.files.formats.encodings import as_utf8
+from cbp_bayes.files.formats.opened import Opened, refusing_damage
+from cbp_bayes.files.formats.table import FORMATS, Format, format_of, text_format
 from cbp_bayes.files.formats.workbooks import workbook_grid
-from cbp_bayes.files.grid import Grid, Rows
+from cbp_bayes.files.grid import CellGrid, Distinct, Mask
 from cbp_bayes.files.layout.find_table import Table, find_table
-from cbp_bayes.files.where import LEFT_OUT, Distinct, left_out, pick_rows
+from cbp_bayes.files.where import LEFT_OUT, left_out, pick_rows
+from cbp_bayes.files.write import StrPath
 from cbp_bayes.messages import arg, printable
 from cbp_bayes.options.declaration import UNBOUND, Call, declared
 from cbp_bayes.options.reading import READING
 
-#: The options that only some kinds of file can use.
-_USES = {
-    "a text file": {"header", "sep", "decimal", "encoding", "brackets"},
-    "JSON": {"header", "decimal", "encoding", "brackets"},
-    "a workbook": {"sheet", "header", "decimal", "brackets"},
-    "an SPSS or SAS file": {"encoding"},
-    "a Stata file": set(),
-    "a Parquet file": set(),
-}
+#: The options that only some formats can use.
+_FORMAT_OPTIONS = sorted({name for row in FORMATS for name in row.options})
+#: A copy joins a frame's columns into one block, which pandas is quicker with, at twice the memory.
+#: So a frame is copied if it has at least this many columns, and fewer than this many cells.
+_MANY_COLUMNS = 100
+_MANY_CELLS = 10**7
 
 
 class UnusedOption(InputError):
@@ -55,36 +54,29 @@ class Reading:
 
 def file_kind(opened: Opened) -> str:
     """What messages call the format."""
-    if opened.suffix in TYPED:
-        kinds = {".dta": "a Stata file", ".parquet": "a Parquet file", ".pq": "a Parquet file"}
-        return kinds.get(opened.suffix, "an SPSS or SAS file")
-    # Many sites give a text table the ending .xls, so that Excel opens it.
-    if opened.suffix in WORKBOOKS and (opened.suffix != ".xls" or opened.data[:1] in b"\xd0\x09"):
-        return "a workbook"
-    return "a text file"
+    return format_of(opened).kind
 
 
-def _check_options(options: dict[str, Any], kind: str, source: str) -> None:
-    for name in sorted(set().union(*_USES.values()) - _USES[kind]):
-        if options.get(name) is not None:
+def _check_options(options: dict[str, Any], file_format: Format, source: str) -> None:
+    for name in _FORMAT_OPTIONS:
+        if name not in file_format.options and options.get(name) is not None:
             error = UnusedOption(
-                arg(name) + f" has no use with {source}, which is {kind}. Leave it out."
+                arg(name) + f" has no use with {source}, which is {file_format.kind}. Leave it out."
             )
             error.option = name
             raise error
 
 
-def _grid(opened: Opened, options: dict[str, Any]) -> tuple[Grid, str]:
-    kind, source, data = file_kind(opened), opened.source, opened.data
-    if kind == "a text file":
-        data = as_utf8(data, source, options.get("encoding"))
-        kind = "JSON" if is_json(data, opened.suffix) else kind
-    _check_options(options, kind, source)
-    if kind == "a workbook":
-        return workbook_grid(opened, options.get("sheet")), kind
-    if kind == "JSON":
-        return json_grid(data, source), kind
-    return text_grid(data, options.get("sep"), source), kind
+def _grid(opened: Opened, options: dict[str, Any]) -> tuple[CellGrid, Format]:
+    """The cells of a workbook or of text, and the format that they were read as."""
+    file_format = format_of(opened)
+    if file_format.family == "workbook":
+        _check_options(options, file_format, opened.source)
+        return workbook_grid(opened, options.get("sheet")), file_format
+    opened = replace(opened, data=as_utf8(opened.data, opened.source, options.get("encoding")))
+    file_format = text_format(opened)
+    _check_options(options, file_format, opened.source)
+    return file_format.read(opened, options), file_format
 
 
 @dataclass(frozen=True)
@@ -92,91 +84,96 @@ class _Wanted:
     """The columns and rows that the user named, as the table has them."""
 
     area: list[Any]
-    listed: list[Any]
-    rows: Rows | None
+    text: list[Any]  # the columns that were listed to stay text
+    rows: Mask | None  # None for all
     attrs: dict[str, Any]
 
 
 def _wanted(
     names: list[Any], distinct: Callable[[Any], Distinct], options: dict[str, Any], source: str
 ) -> _Wanted:
-    text, where = options.get("text", ()), as_list(options.get("where"))
     area = [find_column(names, name, source) for name in as_list(options.get("area"))]
-    listed = (
-        [] if isinstance(text, bool) else [find_column(names, n, source) for n in as_list(text)]
-    )
+    listed = [] if isinstance(options.get("text"), bool) else as_list(options.get("text"))
+    text = [find_column(names, name, source) for name in listed]
+    where = as_list(options.get("where"))
     if not where:
-        return _Wanted(area, listed, None, {})
-    kept = pick_rows(where, names, distinct, source)
-    attrs = {LEFT_OUT: left_out(kept, [distinct(name) for name in area])} if area else {}
-    return _Wanted(area, listed, np.all(list(kept.values()), axis=0), attrs)
+        return _Wanted(area, text, None, {})
+    masks = pick_rows(where, names, distinct, source)
+    attrs = {LEFT_OUT: left_out(masks, [distinct(name) for name in area])} if area else {}
+    return _Wanted(area, text, np.all(masks, axis=0), attrs)
 
 
 def _from_typed(opened: Opened, options: dict[str, Any], missing: Collection[str]) -> pd.DataFrame:
-    frame, labels = typed.typed_frame(opened, options.get("encoding"), missing)
-    names = list(frame.columns)
+    """The frame of a file whose columns have types."""
+    file_format = format_of(opened)
+    _check_options(options, file_format, opened.source)
+    with refusing_damage(opened.source, f"a {opened.suffix} file"):
+        stored, labels = file_format.read(opened, options)
+        if not stored.columns.is_unique:
+            raise ValueError("two columns have one name")
+        for name, values in stored.items():
+            if str(values.dtype).lower() in ("float32", "float16"):
+                stored[name] = typed_columns.as_double(values, missing)
+    stored = stored.reset_index(drop=True)
+    names = list(stored.columns)
 
     def distinct(name: Any) -> Distinct:
-        return typed.spellings(frame[name], labels.get(name, {}))
+        return typed_columns.distinct_values(stored[name], labels.get(name, {}))
 
     wanted = _wanted(names, distinct, options, opened.source)
-    text = {*wanted.area, *wanted.listed, *filter(column_types.named_as_code, names)}
-    kept = frame if wanted.rows is None else frame[wanted.rows].reset_index(drop=True)
-    named = set(wanted.listed) - set(wanted.area)
-    everything = options.get("text") is True
-    kept = typed.tidy_frame(
-        kept, labels, wanted.area, names if everything else text, named, missing
-    )
-    kept.attrs = frame.attrs | wanted.attrs
-    return kept
+    as_text = {*wanted.area, *wanted.text, *filter(column_types.named_as_code, names)}
+    if options.get("text") is True:
+        as_text = set(names)
+    by_label = set(wanted.text) - set(wanted.area)
+    frame = stored if wanted.rows is None else stored[wanted.rows].reset_index(drop=True)
+    frame = typed_columns.tidy_frame(frame, labels, wanted.area, as_text, by_label, missing)
+    frame.attrs = stored.attrs | wanted.attrs
+    return frame
 
 
 def _from_cells(
     table: Table, separator: str, options: dict[str, Any], missing: Collection[str], source: str
 ) -> pd.DataFrame:
+    """The frame of a table of text, in which each column's type has to be worked out."""
+
     def distinct(name: Any) -> Distinct:
         places, texts = table.columns[name].distinct()
         return places, [[text or "" for text in column_types.text_values(texts)]]
 
     wanted = _wanted(list(table.columns), distinct, options, source)
-    text = {*wanted.area, *wanted.listed}
-    text |= {
-        n
-        for n, c in table.columns.items()
-        if options.get("text") is True or column_types.holds_codes(n, c)
-    }
-    whole = split_pairs(table.columns, text)
-    kept = np.arange(len(table.rows)) if wanted.rows is None else np.flatnonzero(wanted.rows)
-    columns = {name: column.take(kept) for name, column in whole.items()}
-    numeric = [
-        n for n, c in columns.items() if n not in text and column_types.holds_numbers(c, missing)
-    ]
-    for name in numeric:
-        column_types.check_percent(name, columns[name], table.rows[kept], missing)
-    decimal = options.get("decimal") or decimal_mark(
-        {name: column_types.telling_cells(whole[name]) for name in numeric}, separator, source
-    )
+    as_text = {*wanted.area, *wanted.text}
+    for name, column in table.columns.items():
+        if options.get("text") is True or column_types.holds_codes(name, column):
+            as_text.add(name)
+    all_rows = split_pairs(table.columns, as_text)
+    kept = np.arange(len(table.row_numbers)) if wanted.rows is None else np.flatnonzero(wanted.rows)
+    columns = {name: column.take(kept) for name, column in all_rows.items()}
+    evidence = {}  # For each column of numbers, the cells that show the decimal mark.
+    for name, column in columns.items():
+        if name not in as_text and column_types.holds_numbers(column, missing):
+            column_types.check_percent(name, column, table.row_numbers[kept], missing)
+            evidence[name] = column_types.decimal_evidence(all_rows[name])
+    decimal = options.get("decimal") or decimal_mark(evidence, separator, source)
+    brackets = options.get("brackets")
     series = {}
     for name, column in columns.items():
-        if name in numeric:
-            series[name] = column_types.number_values(
-                column, decimal, missing, options.get("brackets")
-            )
-        elif name not in text and (truths := column_types.truth_values(column)) is not None:
-            series[name] = truths
+        if name in evidence:
+            series[name] = column_types.number_column(column, decimal, missing, brackets)
+        elif name not in as_text and column_types.holds_truths(column):
+            series[name] = column_types.truth_column(column)
         else:
-            series[name] = column_types.text_column(
-                column, column_types.spared(name, missing, wanted.area)
-            )
+            absent = column_types.missing_for(name, missing, wanted.area)
+            series[name] = column_types.text_column(column, absent)
     frame = with_names(pd.DataFrame(series, copy=False), columns)
-    frame.attrs = wanted.attrs | ({"labels": Shared(table.labels)} if table.labels else {})
+    frame.attrs = wanted.attrs
+    if table.labels:
+        frame.attrs["labels"] = Shared(table.labels)
     return frame
 
 
-def read_rows(path: str | os.PathLike[str], encoding: str | None = None) -> list[list[str]]:
+def read_rows(path: StrPath, encoding: str | None = None) -> list[list[str]]:
     """Every filled row of a text file or workbook, for a caller that finds the header itself."""
-    opened = open_file(path)
-    grid = _grid(opened, {"encoding": encoding})[0]
+    grid, _ = _grid(open_file(path), {"encoding": encoding})
     return grid.rows(np.arange(len(grid)))
 
 
@@ -192,24 +189,26 @@ def _returning_memory() -> Iterator[None]:
 
 
 @_returning_memory()
-def read(path: str | os.PathLike[str], options: dict[str, Any]) -> Reading:
+def read(path: StrPath, options: dict[str, Any]) -> Reading:
     """What `read_table` does, with its checked options in a dict."""
     opened = open_file(path, options.get("member"))
-    source, missing = opened.source, {key(value) for value in as_list(options.get("missing"))}
-    if opened.suffix in TYPED:
-        _check_options(options, file_kind(opened), source)
+    source = opened.source
+    missing = {key(value) for value in as_list(options.get("missing"))}
+    if format_of(opened).family == "typed":
         return Reading(_from_typed(opened, options, missing), file_kind(opened))
-    grid, kind = _grid(opened, options)
-    del opened  # each form of a large table is let go as soon as the next is made
-    area, separator = as_list(options.get("area")), grid.separator
+    grid, file_format = _grid(opened, options)
+    del opened  # Each form of a large table is let go as soon as the next is made.
+    area = as_list(options.get("area"))
     table = find_table(grid, area, as_list(options.get("header")), missing, source)
+    separator = grid.separator
     del grid
-    frame = _from_cells(table, "," if kind == "JSON" else separator, options, missing, source)
-    about = table.header, table.titles
+    frame = _from_cells(table, separator, options, missing, source)
+    header = table.header
+    titles = table.titles
     del table
-    # A copy joins the columns into one block, which pandas is quicker with, at twice the memory.
-    joined = frame.copy() if frame.shape[1] > 99 and frame.size < 10**7 else frame
-    return Reading(with_names(joined, frame.columns), kind, *about)
+    if frame.shape[1] >= _MANY_COLUMNS and frame.size < _MANY_CELLS:
+        frame = with_names(frame.copy(), frame.columns)
+    return Reading(frame, file_format.kind, header, titles)
 
 
 @declared(*READING)

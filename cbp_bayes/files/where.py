@@ -4,20 +4,25 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
-from itertools import chain
+from itertools import chain, product
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from cbp_bayes.errors import InputError, warn
 from cbp_bayes.files.columns import Shared, find_column, key, tidy
-from cbp_bayes.files.grid import Rows
-from cbp_bayes.messages import arg, listing, phrase
+from cbp_bayes.files.grid import Distinct, Mask
+from cbp_bayes.messages import arg, listing
 
-#: A column as each row's place among its distinct values, and the ways to spell those values.
-Distinct = tuple[NDArray[Any], list[list[str]]]
+#: The attribute of a frame that lists the areas which `where=` left out.
+LEFT_OUT = "left_out"
+#: A value that matches nothing is compared with this many others, so that the error comes quickly.
+_MOST_COMPARED = 20_000
+#: Up to this many values are offered for being similar to it, and as many for containing it.
+_MOST_OFFERED = 5
+#: The least ratio of `difflib` at which a value counts as similar.
+_LEAST_SIMILARITY = 0.5
 
 _OPERATOR = re.compile(r"!=|!~|==|=|~")
 _DECIMAL = re.compile(r"-?(0|[1-9]\d*)(\.\d*)?")
@@ -35,7 +40,7 @@ class Condition:
         return f"{self.column}{self.operator}{self.value}"
 
 
-def read_condition(text: Any, names: Sequence[Any], source: str) -> Condition:
+def _parse(text: Any, names: Sequence[Any], source: str) -> Condition:
     """Split at the first operator that follows a column's name, as names may hold one too."""
     splits = list(_OPERATOR.finditer(text)) if isinstance(text, str) else []
     if not splits or (re.search("[<>]$", text[: splits[0].start()]) and len(splits) == 1):
@@ -55,25 +60,24 @@ def read_condition(text: Any, names: Sequence[Any], source: str) -> Condition:
     raise InputError(arg("where") + f" has {text!r}, but " + refusals[0].message)
 
 
-def _number(text: str) -> str:
+def _without_trailing_zeros(text: str) -> str:
     """2.50 and 2.5 are one value, while 007 and 7 are two codes."""
     return text.rstrip("0").rstrip(".") if "." in text and _DECIMAL.fullmatch(text) else text
 
 
-def _equal(value: str, spellings: list[list[str]]) -> Rows:
+def _equal(value: str, spellings: list[list[str]]) -> Mask:
     """The values that are spelled so or, if none is, that differ only in case or spacing."""
-    unquoted = value[1:-1] if len(value) > 1 and value[0] == value[-1] in "'\"" else value
-    forms: tuple[Callable[[str], str], ...] = (key, lambda text: _number(tidy(text)))
-    for wanted in dict.fromkeys((value, unquoted)):
-        for form in forms:
-            for texts in spellings:
-                found = np.array([form(text) for text in texts], object) == form(wanted)
-                if found.any():
-                    return found
-    return found
+    quoted = len(value) > 1 and value[0] == value[-1] and value[0] in "'\""
+    readings = [value, value[1:-1]] if quoted else [value]
+    forms: list[Callable[[str], str]] = [key, lambda text: _without_trailing_zeros(tidy(text))]
+    for wanted, form, texts in product(readings, forms, spellings):
+        equal = np.array([form(text) for text in texts], object) == form(wanted)
+        if equal.any():
+            break
+    return equal
 
 
-def _matching(condition: Condition, spellings: list[list[str]]) -> Rows:
+def _matching(condition: Condition, spellings: list[list[str]]) -> Mask:
     if "~" not in condition.operator:
         return _equal(condition.value, spellings)
     try:
@@ -84,71 +88,79 @@ def _matching(condition: Condition, spellings: list[list[str]]) -> Rows:
             + f" has {str(condition)!r}, whose pattern is no regular expression ({error}). "
             "Put a backslash before a bracket that stands for itself."
         ) from None
-    found = [[bool(pattern.search(key(text))) for text in texts] for texts in spellings]
-    return np.any(found, axis=0)
+    matches = [[bool(pattern.search(key(text))) for text in texts] for texts in spellings]
+    return np.any(matches, axis=0)
 
 
 def _nearest(value: str, texts: list[str]) -> str:
-    known = {tidy(text): text for text in texts[:20_000]}
-    within = [name for name in known if value and tidy(value) in name]
-    near = dict.fromkeys([*get_close_matches(tidy(value), known, 5, 0.5), *within[:5]])
-    shown = [repr(known[name]) for name in near or known]
+    """A sentence that offers the column's values which are most like this one."""
+    by_tidy = {tidy(text): text for text in texts[:_MOST_COMPARED]}
+    similar = get_close_matches(tidy(value), by_tidy, _MOST_OFFERED, _LEAST_SIMILARITY)
+    containing = [text for text in by_tidy if value and tidy(value) in text]
+    near = dict.fromkeys(similar + containing[:_MOST_OFFERED])
+    shown = [repr(by_tidy[text]) for text in near or by_tidy]
     return f"Its {'nearest ' if near else ''}values are {listing(shown, 10)}."
+
+
+def _kept_values(conditions: list[Condition], spellings: list[list[str]]) -> Mask:
+    """The distinct values of one column that meet its conditions. Several `=` are alternatives."""
+    required = []
+    alternatives = []
+    for condition in conditions:
+        matches = _matching(condition, spellings)
+        if not matches.any() and (condition.value or condition.operator != "!="):
+            raise InputError(
+                arg("where")
+                + f" has {str(condition)!r}, but no cell of column {condition.column!r} matches "
+                f"{condition.value!r}. {_nearest(condition.value, [*chain(*spellings)])}"
+            )
+        if condition.operator == "=":
+            alternatives.append(matches)
+        else:
+            required.append(matches if condition.operator == "~" else ~matches)
+    if alternatives:
+        required.append(np.any(alternatives, axis=0))
+    return np.all(required, axis=0)
 
 
 def pick_rows(
     where: Sequence[str], names: Sequence[Any], distinct: Callable[[Any], Distinct], source: str
-) -> dict[Any, Rows]:
-    """The rows that each column's conditions keep. Several `=` on one column are alternatives."""
-    conditions = [read_condition(text, names, source) for text in where]
-    kept = {}
+) -> list[Mask]:
+    """For each column that has conditions, the rows that meet them."""
+    conditions = [_parse(text, names, source) for text in where]
+    masks = {}
     for name in dict.fromkeys(condition.column for condition in conditions):
         places, spellings = distinct(name)
-        needed, wanted = [], []
-        for condition in (c for c in conditions if c.column == name):
-            found = _matching(condition, spellings)
-            if not found.any() and (condition.value or condition.operator != "!="):
-                raise InputError(
-                    arg("where")
-                    + f" has {str(condition)!r}, but no cell of column {name!r} matches "
-                    f"{condition.value!r}. {_nearest(condition.value, [*chain(*spellings)])}"
-                )
-            if condition.operator == "=":
-                wanted.append(found)
-            else:
-                needed.append(found if condition.operator == "~" else ~found)
-        needed += [np.any(wanted, axis=0)] if wanted else []
-        kept[name] = np.all(needed, axis=0)[places]
-    rows, told = np.all(list(kept.values()), axis=0), " and ".join(map(str, conditions))
-    if not rows.any():
-        alone = [f"{int(mask.sum()):,} by {name!r}" for name, mask in kept.items()]
+        of_column = [condition for condition in conditions if condition.column == name]
+        masks[name] = _kept_values(of_column, spellings)[places]
+    kept = np.all(list(masks.values()), axis=0)
+    stated = " and ".join(map(str, conditions))
+    if not kept.any():
+        counts = listing([f"{mask.sum():,} by {name!r}" for name, mask in masks.items()])
         raise InputError(
-            f"no row of {source} has {told}. "
-            + phrase("Taken alone, {where=} keeps {counts}. ", counts=listing(alone))
-            + "Change or leave out one condition."
+            f"no row of {source} has {stated}. Taken alone, "
+            + arg("where")
+            + f" keeps {counts}. Change or leave out one condition."
         )
-    warn(f"kept {int(rows.sum()):,} of {len(rows):,} rows of {source}, with {told}.", "reading")
-    return kept
+    warn(f"kept {kept.sum():,} of {len(kept):,} rows of {source}, with {stated}.", "reading")
+    return list(masks.values())
 
 
-#: The attribute of a frame that lists the areas which `where=` left out.
-LEFT_OUT = "left_out"
-
-
-def left_out(kept: dict[Any, Rows], area: list[Distinct]) -> Shared:
+def left_out(masks: list[Mask], area: list[Distinct]) -> Shared:
     """The codes of areas that were left out as such, so that a join does not bring them back.
 
     A condition that keeps some of an area's rows picks a year or the like, and an area that
     lacks that year is only unsampled.
     """
-    member = np.zeros(len(area[0][0]), np.int64)
+    area_index = np.zeros(len(masks[0]), np.int64)
     for places, spellings in area:
-        member = pd.factorize(member * len(spellings[0]) + places)[0]
-    size, gone = np.bincount(member), np.zeros(member.max() + 1, bool)
-    for mask in kept.values():
-        count = np.bincount(member, mask)
-        if ((count == 0) | (count == size)).all():
-            gone |= count == 0
-    first = np.unique(member, return_index=True)[1][gone]
-    parts = ([key(texts[0][place]) for place in places[first].tolist()] for places, texts in area)
+        area_index = pd.factorize(area_index * len(spellings[0]) + places)[0]
+    size = np.bincount(area_index)
+    dropped = np.zeros(len(size), bool)
+    for mask in masks:
+        kept = np.bincount(area_index, mask)
+        if ((kept == 0) | (kept == size)).all():
+            dropped |= kept == 0
+    rows = np.unique(area_index, return_index=True)[1][dropped]
+    parts = ([key(texts[0][place]) for place in places[rows].tolist()] for places, texts in area)
     return Shared(codes=list(zip(*parts, strict=True)))

@@ -21,13 +21,13 @@ _waiting: ContextVar[dict[Path, Path] | None] = ContextVar("waiting", default=No
 def check_writable(path: StrPath) -> Path:
     """The path with links followed, if a file can be put there."""
     target = Path(os.path.realpath(Path(path).expanduser()))
-    with _naming(path):
+    with _explaining_failure(path):
         if target.exists() and not target.is_file():
             raise InputError(f"cannot write {path}: it is not a file. Give a file name.")
         if not target.parent.is_dir():
             raise InputError(f"cannot write {path}: its folder does not exist. Create it first.")
         with suppress(FileNotFoundError):
-            target.stat()  # refuses a name that is too long
+            target.stat()  # This refuses a name that is too long.
         trial = _scratch(target, "")
         trial.touch()
         trial.unlink()
@@ -43,8 +43,8 @@ class WriteError(InputError, OSError):
 
 
 @contextmanager
-def _naming(path: StrPath) -> Iterator[None]:
-    """The system's errors in one line, with the user's name for the file."""
+def _explaining_failure(path: StrPath) -> Iterator[None]:
+    """Give the system's errors in one line, with the user's name for the file."""
     try:
         yield
     except WriteError:
@@ -59,19 +59,20 @@ def _naming(path: StrPath) -> Iterator[None]:
 @contextmanager
 def _uninterrupted() -> Iterator[None]:
     """Ignore Ctrl-C for the moment that renaming takes, so that no run is half written."""
-    main = threading.current_thread() is threading.main_thread()
-    before = signal.signal(signal.SIGINT, signal.SIG_IGN) if main else None
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    handler = signal.signal(signal.SIGINT, signal.SIG_IGN) if in_main_thread else None
     try:
         yield
     finally:
-        if before is not None:
-            signal.signal(signal.SIGINT, before)
+        if handler is not None:
+            signal.signal(signal.SIGINT, handler)
 
 
 @contextmanager
 def together() -> Iterator[None]:
     """No file that `replacing` writes in this block takes its place until the block succeeds."""
-    outer, waiting = _waiting.get(), dict[Path, Path]()
+    outer = _waiting.get()
+    waiting: dict[Path, Path] = {}
     token = _waiting.set(waiting)
     try:
         yield
@@ -80,7 +81,7 @@ def together() -> Iterator[None]:
             waiting.clear()
         with _uninterrupted():
             for scratch, target in waiting.items():
-                with _naming(target):
+                with _explaining_failure(target):
                     scratch.replace(target)
     finally:
         _waiting.reset(token)
@@ -93,7 +94,7 @@ def replacing(path: StrPath) -> Iterator[Path]:
     """Give a scratch file that takes the path's place only if the block succeeds."""
     target = check_writable(path)
     scratch = _scratch(target, Path(path).suffix)
-    with together(), _naming(path):
+    with together(), _explaining_failure(path):
         waiting = _waiting.get()
         assert waiting is not None
         waiting[scratch] = target

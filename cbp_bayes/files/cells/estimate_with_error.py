@@ -6,7 +6,7 @@ import pyarrow as pa
 
 from cbp_bayes.errors import warn
 from cbp_bayes.files.cells.column_types import is_blank_or_mark
-from cbp_bayes.files.grid import Column
+from cbp_bayes.files.grid import TextColumn
 from cbp_bayes.messages import listing
 
 _NUMBER = r"([-−]?[$€£]?\d+(?:[.,]\d+)*%?)"
@@ -20,41 +20,45 @@ _FORMS = {
     ("", " in brackets"): re.compile(rf"{_FIRST}\((\d+[.,]\d+%?)\)"),
     (" lower", " upper"): re.compile(rf"[(\[]?{_RANGE}[)\]]?"),
 }
+#: A column's form is judged on about this many cells, so that a long one is judged quickly.
+_SAMPLED_CELLS = 200
+#: A longer cell is prose, and is as_text from the patterns.
+_LONGEST_CELL = 200
 
 
-def _split(name: str, column: Column) -> dict[str, Column]:
-    if (
-        not column.take(column.filled().nonzero()[0][:200])
-        .matches(r"\d[^\d.,]+.*\d|\d\.\d+,\d+\.")
-        .any()
-    ):
+def _split(name: str, column: TextColumn) -> dict[str, TextColumn]:
+    """The columns that one splits into, if most of its cells have one of the `_FORMS`."""
+    first_filled = column.take(column.filled().nonzero()[0][:_SAMPLED_CELLS])
+    if not first_filled.matches(r"\d[^\d.,]+.*\d|\d\.\d+,\d+\.").any():  # None has two numbers.
         return {}
-    sample = [cell for cell in column.sample(200) if len(cell) < 200 and not is_blank_or_mark(cell)]
+    sample = column.sample(_SAMPLED_CELLS).to_pylist()
+    sample = [cell for cell in sample if len(cell) < _LONGEST_CELL and not is_blank_or_mark(cell)]
     for endings, form in _FORMS.items():
         if sum(bool(form.fullmatch(cell)) for cell in sample) <= len(sample) / 2:
             continue
-        if "" not in endings and not _LIMITS.search(name):  # 18-24 is an age
+        if "" not in endings and not _LIMITS.search(name):  # 18-24 is an age.
             continue
         places, cells = column.distinct()
         parts = []
         for cell in cells:
-            if found := form.fullmatch(cell):
-                parts.append([part for part in found.groups() if part is not None])
+            if match := form.fullmatch(cell):
+                parts.append([part for part in match.groups() if part is not None])
             else:
-                shared = is_blank_or_mark(cell) or "" not in endings
-                parts.append([cell, *[cell if shared else ""] * (len(endings) - 1)])
+                filler = cell if is_blank_or_mark(cell) or "" not in endings else ""
+                parts.append([cell] + [filler] * (len(endings) - 1))
         texts = (pa.array(part, pa.string()).take(places) for part in zip(*parts, strict=True))
         return {
-            f"{name}{ending}": Column(text) for ending, text in zip(endings, texts, strict=True)
+            f"{name}{ending}": TextColumn(text) for ending, text in zip(endings, texts, strict=True)
         }
     return {}
 
 
-def split_pairs(columns: dict[str, Column], kept: set[str]) -> dict[str, Column]:
-    """The columns, with each number of such cells in a column of its own. `kept` stay whole."""
-    result, added = {}, list[str]()
+def split_pairs(columns: dict[str, TextColumn], as_text: set[str]) -> dict[str, TextColumn]:
+    """The columns, with each number of such cells in a column of its own. Text stays whole."""
+    result = {}
+    added: list[str] = []
     for name, column in columns.items():
-        parts = {} if name in kept else _split(name, column)
+        parts = {} if name in as_text else _split(name, column)
         result[name] = column
         new = [part for part in parts if part != name]
         if not any(part in columns for part in new):

@@ -7,9 +7,12 @@ from cbp_bayes.errors import InputError
 from cbp_bayes.files.cells.suppression_marks import in_brackets, split_flag
 from cbp_bayes.messages import phrase
 
-_DRESSING = re.compile(r"[$€£¥]\s?|\s?[$€£¥%]")
-_PLAIN = re.compile(r"[-+]?\d+")
+_SIGNS = re.compile(r"[$€£¥]\s?|\s?[$€£¥%]")
+_INTEGER = re.compile(r"[-+]?\d+")
 _NUMERIC = re.compile(r"[-+−(]?\s?[$€£¥]?\s?[-+−]?[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?[%$€£¥]?\)?")
+_TO_ASCII = str.maketrans("．，－−", ".,--")
+#: A whole number of up to this many digits fits in 64 bits.
+INTEGER_DIGITS = 18
 
 
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -17,9 +20,7 @@ def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
     grouped = rf"[1-9]\d{{0,2}}(?:[{thousands}]\d{{3}})+"
     lakhs = rf"[1-9]\d?(?:[{thousands}]\d\d)+[{thousands}]\d{{3}}"
     whole = rf"(?:\d+|{grouped}|{lakhs}|{spaced})"
-    return re.compile(
-        rf"[-+]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d+)?", re.UNICODE
-    )
+    return re.compile(rf"[-+]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d+)?")
 
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
@@ -30,23 +31,20 @@ def is_number(cell: str) -> bool:
     return bool(_NUMERIC.fullmatch(cell))
 
 
-def undressed(cell: str) -> str:
-    """Without a flag, brackets or ±."""
+def without_flag(cell: str) -> str:
+    """The cell without a flag, brackets or ±."""
     return in_brackets(cell) or split_flag(cell)[0]
 
 
-_WIDE = str.maketrans("．，－−", ".,--")
-
-
 def _bare(text: str) -> str:
-    """Without currency and percent signs."""
-    return _DRESSING.sub("", text).translate(_WIDE)
+    """The text without currency and percent signs."""
+    return _SIGNS.sub("", text).translate(_TO_ASCII)
 
 
 def to_number(text: str, decimal: str) -> float | int | None:
     """The number that the text spells, or None. 12% is 12."""
-    if _PLAIN.fullmatch(text):
-        return int(text) if len(text) < 19 else float(text)
+    if _INTEGER.fullmatch(text):
+        return int(text) if len(text) <= INTEGER_DIGITS else float(text)
     text = _bare(text)
     if not _PATTERNS[decimal].fullmatch(text):
         return None
@@ -59,20 +57,21 @@ def decimal_mark(columns: Mapping[str, Iterable[str]], separator: str, source: s
 
     A comma-separated file that leaves it open has the point, as every program writes it so.
     """
+    # Each of these holds an example for each mark.
     shown: dict[str, str] = {}
-    flagged: dict[str, str] = {}  # 1.2a may be a category, so it counts only if nothing else does
-    either: dict[str, str] = {}
+    flagged: dict[str, str] = {}  # 1.2a may be a category, so it counts only if no other does.
+    ambiguous: dict[str, str] = {}
     for name, cells in columns.items():
         for text in cells:
-            number = _bare(undressed(text))
+            number = _bare(without_flag(text))
             fits = [mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(number)]
             example = f"{text!r} in column {name!r}"
             if len(fits) == 1:
-                found = flagged if text[-1].isalpha() else shown
-                found[fits[0]] = min(found.get(fits[0], example), example)
+                examples = flagged if text[-1].isalpha() else shown
+                examples[fits[0]] = min(examples.get(fits[0], example), example)
             elif fits and ("." in number or "," in number):
                 mark = "." if "." in number else ","
-                either[mark] = min(either.get(mark, example), example)
+                ambiguous[mark] = min(ambiguous.get(mark, example), example)
     remedy = phrase('Say which is the decimal mark with {decimal="."} or {decimal=","}.')
     shown = shown or flagged
     if len(shown) == 2:
@@ -81,9 +80,9 @@ def decimal_mark(columns: Mapping[str, Iterable[str]], separator: str, source: s
         )
     if shown:
         return next(iter(shown))
-    if either and separator != ",":
+    if ambiguous and separator != ",":
         raise InputError(
-            f"{source} is ambiguous: {next(iter(either.values()))} could have a decimal mark or a "
-            f"thousands separator. " + remedy
+            f"{source} is ambiguous: {next(iter(ambiguous.values()))} could have a decimal mark "
+            "or a thousands separator. " + remedy
         )
     return "."

@@ -5,7 +5,10 @@ import re
 #: Text that only says that a cell is empty.
 BLANKS = frozenset({"", ".", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "<na>"})
 
-EXACT, CENSORED, ABSENT = "exact", "censored", "absent"
+#: The kinds of mark.
+EXACT = "exact"
+CENSORED = "censored"
+ABSENT = "absent"
 #: A number that is used, and whose flag is only noted.
 FLAGGED = "flagged"
 _TOO_FEW = (ABSENT, "too few sample cases")
@@ -22,7 +25,7 @@ _MARKS = {
     "***": _OPEN,
     "*****": _CONTROLLED,
 }
-# The US Census Bureau's API sends these numbers in place of the marks.
+#: The US Census Bureau's API sends these numbers in place of the marks.
 SENTINELS = {
     -222222222: _TOO_FEW,
     -333333333: _OPEN,
@@ -56,20 +59,21 @@ def split_flag(text: str) -> tuple[str, str]:
     """The number in a cell without any ± before it, and its flag. Other text has no flag."""
     if margin := _PLUS_MINUS.fullmatch(text):
         text = margin[1] or margin[2]
-    found = _FLAGGED.fullmatch(text)
-    if not found or (found[1] and found[3]):
+    flagged = _FLAGGED.fullmatch(text)
+    if not flagged:
         return text, ""
-    return found[2], found[1] or found[3] or ""
+    before, number, after = flagged.groups("")
+    return (text, "") if before and after else (number, before or after)
 
 
 def in_brackets(text: str) -> str | None:
     """The number inside `(64.2)`, which may be negative or rest on few cases."""
-    found = _BRACKETS.fullmatch(text)
-    return found and "".join(found.groups()).strip()
+    match = _BRACKETS.fullmatch(text)
+    return match and "".join(match.groups()).strip()
 
 
 def meaning(text: str) -> tuple[str, str] | None:
     """The kind of a mark and its reason, or None if the text is not a mark."""
     if _NO_DATA.fullmatch(text):
         return _WITHHELD
-    return _MARKS.get(text) or (_OPEN if _BOUND.fullmatch(text) else None)
+    return _OPEN if _BOUND.fullmatch(text) else _MARKS.get(text)

@@ -1,1 +1,1 @@
-"""From a file's bytes to its cells: one module for each family of formats."""
+"""From a file's bytes to its cells. A new format is one module here and one row of `table.py`."""

@@ -15,8 +15,9 @@ import pandas as pd
 from cbp_bayes import limits
 from cbp_bayes.errors import InputError, warn
 from cbp_bayes.files.columns import key, keys
-from cbp_bayes.files.formats.archives import TYPED, open_file
-from cbp_bayes.files.formats.csv_json import as_utf8
+from cbp_bayes.files.formats.archives import open_file
+from cbp_bayes.files.formats.encodings import as_utf8
+from cbp_bayes.files.formats.table import TYPED
 from cbp_bayes.files.geo.shapes import feature_codes, read_features
 from cbp_bayes.files.read_table import read_rows, read_table
 from cbp_bayes.messages import counted, listing, phrase
@@ -25,8 +26,12 @@ T = TypeVar("T")
 
 GEOJSON = (".geojson", ".json")
 GIS = (".shp", ".gpkg", ".fgb")
-_POLYGONS = (-1, 3, 6, 7)  # Shapely's numbers for no shape, polygons and collections
-_GAP = 1e-9  # shapes this close, as a share of the map's width, are apart only by rounding
+#: Shapely's numbers for no shape, polygons and collections.
+_POLYGONS = (-1, 3, 6, 7)
+#: Shapes this close, as a share of the map's width, are apart only by rounding.
+_GAP = 1e-9
+#: What keeps a spreadsheet from evaluating a code.
+_GUARDS = re.compile(r"""^'(?=[=+\-@])|^="(.*)"$""")
 
 
 @dataclass(frozen=True)
@@ -42,9 +47,9 @@ class Links:
     @classmethod
     def of(cls, first: Any, second: Any, weights: Any = None, listed: Any = ()) -> "Links":
         """From two equally long lists of codes, and any further codes."""
-        at, codes = keys([*first, *second, *listed]).factorize()
+        places, codes = keys([*first, *second, *listed]).factorize()
         count = len(first)
-        return cls(codes, at[:count], at[count : 2 * count], weights)
+        return cls(codes, places[:count], places[count : 2 * count], weights)
 
 
 def check_file(path: Path) -> None:
@@ -62,11 +67,10 @@ def check_file(path: Path) -> None:
 
 def _decoded(read: Callable[[str | None], T], encoding: str | None) -> T:
     """An encoding is named for the main table, so it applies here only where UTF-8 fails."""
-    if encoding is None:
-        return read(None)
-    for name in ("utf-8", encoding):
-        with suppress(InputError):
-            return read(name)
+    if encoding is not None:
+        for name in ("utf-8", encoding):
+            with suppress(InputError):
+                return read(name)
     return read(None)
 
 
@@ -77,21 +81,26 @@ def _lines(path: Path, encoding: str | None) -> list[list[str]]:
 
 def read_gal(path: Path, encoding: str | None = None) -> Links:
     """GeoDa's and spdep's lists. Codes stay text, where libpysal's reader drops leading zeros."""
-    head, *lines = _lines(path, encoding) or [[]]
-    stated = head[min(1, len(head) - 1)] if head else ""
-    words, at = [word for line in lines for word in line], 0
-    listed, first, second = [], [], []
-    while at < len(words):
-        code, count = [*words[at : at + 2], ""][:2]
-        if not count.isdecimal() or len(count) > 9 or at + 2 + int(count) > len(words):
+    head, *lines = _lines(path, encoding) or [[""]]
+    stated = head[1] if len(head) > 1 else head[0]
+    words = [word for line in lines for word in line]
+    listed = []
+    first = []
+    second = []
+    position = 0
+    while position < len(words):
+        code = words[position]
+        count = words[position + 1] if position + 1 < len(words) else ""
+        position += 2
+        if not count.isdecimal() or len(count) > 9 or position + int(count) > len(words):
             raise InputError(
                 f"cannot read {path} as a GAL file at the entry for {code!r}. Each area needs a "
                 "line with its code and number of neighbours, then a line with their codes."
             )
         listed.append(code)
         first += [code] * int(count)
-        second += words[at + 2 : at + 2 + int(count)]
-        at += 2 + int(count)
+        second += words[position : position + int(count)]
+        position += int(count)
     if stated != str(len(listed)):
         raise InputError(
             f"the first line of {path} should give its number of areas, {len(listed):,}, and has "
@@ -111,13 +120,27 @@ def read_gwt(path: Path, encoding: str | None = None) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["from", "to", "weight"])
 
 
-def _grid(path: Path, encoding: str | None) -> list[list[str]]:
-    """The cells, without the guards that keep a spreadsheet from evaluating a code."""
-    guards = re.compile(r"""^'(?=[=+\-@])|^="(.*)"$""")
-    rows = _decoded(partial(read_rows, path), encoding)
-    return [
-        [key(guards.sub(r"\1", cell) if cell[:1] in "'=" else cell) for cell in row] for row in rows
-    ]
+def _unguarded(cell: str) -> str:
+    return key(_GUARDS.sub(r"\1", cell) if cell[:1] in "'=" else cell)
+
+
+def _first_row(rows: list[list[str]], codes: set[str], path: Path) -> tuple[int, bool]:
+    """The row at which a table of pairs begins, and whether that row holds the columns' names."""
+    wide = [i for i, row in enumerate(rows) if len(row) - row.count("") > 1]
+    if not wide:
+        raise InputError(f"{path} holds no pairs. It needs two columns of area codes.")
+    first_pair = next((i for i in wide if codes.intersection(rows[i])), wide[0] + 1)
+    uses = Counter(cell for row in rows for cell in row)
+    # A column's name stands nowhere else in the file.
+    names = [i for i in wide if i < first_pair and all(uses[cell] == 1 for cell in rows[i] if cell)]
+    top = max(names, default=wide[0])
+    heading = rows[top]
+    is_matrix = len(heading) > 3 and {*heading[1:]} == {row[0] for row in rows[top + 1 :]}
+    if names or is_matrix or heading == ["0", "1"]:  # 0 and 1 are pandas's own names.
+        return top, True
+    if len(codes.intersection(heading)) < 2 and len(wide) > 1:
+        return top, not any(uses[cell] > 1 or cell in codes for cell in heading[:2])
+    return top, False
 
 
 def read_pairs(path: Path, area: pd.Index, encoding: str | None = None) -> pd.DataFrame:
@@ -127,40 +150,28 @@ def read_pairs(path: Path, area: pd.Index, encoding: str | None = None) -> pd.Da
     """
     if path.suffix.lower() in TYPED:
         return read_table(path, text=True)
-    known = set(area)
+    codes = set(area)
 
     def is_data(row: list[str]) -> bool:
         filled = [cell for cell in row if cell]
-        if not filled or filled[0] in known:
+        if not filled or filled[0] in codes:
             return bool(filled)
         return not (filled[0].startswith("#") or (len(filled) == 1 and " " in filled[0]))
 
-    rows = list(filter(is_data, _grid(path, encoding)))
-    wide = [at for at, row in enumerate(rows) if len(row) - row.count("") > 1]
-    if not wide:
-        raise InputError(f"{path} holds no pairs. It needs two columns of area codes.")
-    hits = [len(known.intersection(rows[at])) for at in wide]
-    first = next((at for at, count in zip(wide, hits, strict=True) if count), wide[0] + 1)
-    uses = Counter(cell for row in rows for cell in row)
-    names = [at for at in wide if at < first and all(uses[c] == 1 for c in rows[at] if c)]
-    top = max(names, default=wide[0])
-    heading = rows[top]
-    is_matrix = len(heading) > 3 and {*heading[1:]} == {row[0] for row in rows[top + 1 :]}
-    bare = not (names or is_matrix or heading == ["0", "1"])  # 0 and 1 are pandas's own names
-    if bare and len(known.intersection(heading)) < 2 and len(wide) > 1:
-        bare = any(uses[cell] > 1 or cell in known for cell in heading[:2])
-    if bare and known.issuperset(heading[:2]):
+    rows = [list(map(_unguarded, row)) for row in _decoded(partial(read_rows, path), encoding)]
+    rows = list(filter(is_data, rows))
+    top, has_names = _first_row(rows, codes, path)
+    heading = rows.pop(top) if has_names else []
+    if not has_names and codes.issuperset(rows[top][:2]):
         warn(
-            f"{path}: the column names ({listing(heading[:2])}) are area codes, so that row is "
+            f"{path}: the column names ({listing(rows[top][:2])}) are area codes, so that row is "
             "used as a pair. If it is none, give the columns other names.",
             "reading",
         )
-    frame = pd.DataFrame(rows[top if bare else top + 1 :], dtype=object).replace({"": None})
-    heading = [] if bare else heading
-    frame.columns = [
-        heading[at] if at < len(heading) and heading[at] else f"column {at + 1}" for at in frame
-    ]
-    return frame.loc[:, frame.notna().any().to_numpy() | (frame.columns.isin(heading))]
+    frame = pd.DataFrame(rows[top:], dtype=object).replace({"": None})
+    names = dict(enumerate(heading))
+    frame.columns = [names.get(place) or f"column {place + 1}" for place in frame]
+    return frame.loc[:, frame.notna().any().to_numpy() | frame.columns.isin(heading)]
 
 
 def _missing_extra(what: str, error: ImportError) -> InputError:
@@ -178,7 +189,7 @@ def read_gis(path: Path) -> Any:
         raise _missing_extra(f"a {path.suffix} file", error) from None
     try:
         return geopandas.read_file(path)
-    except Exception as error:  # each driver has errors of its own
+    except Exception as error:  # Each driver has errors of its own.
         raise InputError(f"cannot read {path} as a map ({error}). Export it again.") from error
 
 
@@ -200,14 +211,18 @@ def _shapes(source: Any, field: str | None, area: pd.Index) -> tuple[pd.Index, n
 
     if hasattr(source, "geometry") and hasattr(source, "index"):  # GeoPandas
         table = pd.DataFrame(source).drop(columns=source.geometry.name or 0)  # 0 if unnamed
-        table = table.assign(
-            **{n: source.index.get_level_values(n) for n in source.index.names if n}
-        )
+        for name in filter(None, source.index.names):
+            table[name] = source.index.get_level_values(name)
         records = table.to_dict("records") or [{}] * len(table)
-        features = [{"id": i, "properties": r} for i, r in zip(source.index, records, strict=True)]
+        features = [
+            {"id": label, "properties": record}
+            for label, record in zip(source.index, records, strict=True)
+        ]
         return _codes(features, field, area), np.asarray(source.geometry)
     features = read_features(source)
-    codes, shapes, broken = _codes(features, field, area), [], []
+    codes = _codes(features, field, area)
+    shapes = []
+    broken = []
     for code, feature in zip(codes, features, strict=True):
         try:
             geometry = feature.get("geometry")
@@ -236,11 +251,11 @@ def contiguity(source: Any, area: pd.Index, field: str | None = None) -> Links:
             "Graph.build_knn."
         )
     drawn = ~(shapely.is_missing(shapes) | shapely.is_empty(shapes))
-    codes, shapes = codes[drawn], shapes[drawn]
+    shapes = shapes[drawn]
     bounds = shapely.bounds(shapes)
     if not drawn.any() or not np.isfinite(bounds).all():
         raise InputError("the map has no shapes with finite coordinates. Export it again.")
     gap = _GAP * (bounds[:, 2:].max(axis=0) - bounds[:, :2].min(axis=0)).max()
     first, second = shapely.STRtree(shapes).query(shapes, predicate="dwithin", distance=gap)
-    at, unique = codes.factorize()
-    return Links(unique, at[first], at[second], from_map=True)
+    places, unique = codes[drawn].factorize()
+    return Links(unique, places[first], places[second], from_map=True)

@@ -16,8 +16,12 @@ from cbp_bayes.messages import counted, phrase, subject
 
 #: The names that mapping programs give to the row numbers that they add.
 _COUNTER = re.compile(r"(objectid|oid|fid|ogc_fid|gid|cartodb_id|index|rowid)_?\d*", re.IGNORECASE)
+#: Leading zeros, and the prefix of the Census Bureau's GEO_ID.
 _PADDING = re.compile(r"^(\d{3}[0-9A-Z]{4}US)?0*(?=\d+$)")
+#: Collections of geometries nested deeper than this are refused, well before Python's stack ends.
 _DEEPEST = 20
+#: Row numbers match small codes by chance, so a field with this share of their matches is a rival.
+_RIVAL_SHARE = 0.5
 
 
 def _open(path: Any) -> Any:
@@ -60,12 +64,13 @@ def _as_areas(codes: pd.Index, area: pd.Index) -> pd.Index:
     if area.isin(codes).all():
         return codes
 
-    def bare(values: pd.Index) -> dict[str, str]:
-        spelt = {_PADDING.sub("", value): value for value in values}
-        return spelt if len(spelt) == len(values) else {}
+    def by_unpadded(values: pd.Index) -> dict[str, str]:
+        unpadded = {_PADDING.sub("", value): value for value in values}
+        return unpadded if len(unpadded) == len(values) else {}
 
-    ours, theirs = bare(area.unique()), bare(codes.unique())
-    spelling = {code: ours[text] for text, code in theirs.items() if text in ours}
+    in_table = by_unpadded(area.unique())
+    in_map = by_unpadded(codes.unique())
+    spelling = {code: in_table[text] for text, code in in_map.items() if text in in_table}
     return pd.Index([spelling.get(code, code) for code in codes], dtype=object)
 
 
@@ -77,15 +82,16 @@ def _choose(fields: dict[str, pd.Index], area: pd.Index, counters: set[str]) -> 
     """The field that holds the codes. Row numbers match small codes by chance, so count less."""
     matches = {name: int(area.isin(codes).sum()) for name, codes in fields.items()}
     best = max(fields, key=lambda name: (matches[name], name not in counters))
-    found = fields[best].where(fields[best].isin(area), "")
+    matched = fields[best].where(fields[best].isin(area), "")
     by_chance = _counts_rows(fields[best]) or best in counters
+    enough = matches[best] * _RIVAL_SHARE if by_chance else matches[best]
     rivals = [
         name
         for name, codes in fields.items()
         if (name not in counters or best in counters)
-        and matches[name] >= max(matches[best] * (0.5 if by_chance else 1), 1)
+        and matches[name] >= max(enough, 1)
         and (matches[name] == matches[best] or 2 * codes.nunique() > len(codes))
-        and (codes.isin(area) & (codes != found)).any()
+        and (codes.isin(area) & (codes != matched)).any()
     ]
     if rivals:
         raise InputError(
@@ -104,17 +110,17 @@ def _choose(fields: dict[str, pd.Index], area: pd.Index, counters: set[str]) -> 
 def feature_codes(features: list[dict[str, Any]], key: str | None, area: Any) -> Any:
     """The shapes' codes, from the named property or else the one that matches the areas."""
     properties = [feature.get("properties") or {} for feature in features]
-    names = list(dict.fromkeys(name for own in properties for name in own))
+    names = list(dict.fromkeys(name for fields in properties for name in fields))
 
     def field(name: str) -> pd.Index:
         source = properties if name in names else features
-        return _as_areas(_texts(own.get(name) for own in source), area)
+        return _as_areas(_texts(record.get(name) for record in source), area)
 
-    known = names if "id" in names else [*names, "id"]
+    candidates = names if "id" in names else [*names, "id"]
     if key is not None:
-        return field(find_column(known, key, "the map"))
-    fields = {name: field(name) for name in known}
-    counters = {name for name in known if name not in names or _COUNTER.fullmatch(str(name))}
+        return field(find_column(candidates, key, "the map"))
+    fields = {name: field(name) for name in candidates}
+    counters = {name for name in candidates if name not in names or _COUNTER.fullmatch(str(name))}
     return fields[_choose(fields, area, counters)]
 
 
@@ -130,7 +136,9 @@ def _rings(geometry: dict[str, Any] | None, depth: int = 0) -> list[np.ndarray]:
         raise InputError(f"the map must hold polygons; it has a {geometry['type']!s:.40}.")
     rings = []
     polygons = geometry["coordinates"]
-    for polygon in [polygons] if geometry["type"] == "Polygon" else polygons:
+    if geometry["type"] == "Polygon":
+        polygons = [polygons]
+    for polygon in polygons:
         for place, points in enumerate(polygon):
             ring = np.array(points, dtype=float)[:, :2]
             if ring.shape[1:] != (2,) or not np.isfinite(ring).all():
@@ -143,7 +151,8 @@ def _rings(geometry: dict[str, Any] | None, depth: int = 0) -> list[np.ndarray]:
 
 def feature_rings(features: list[dict[str, Any]], codes: Any) -> list[list[np.ndarray]]:
     """Each feature's rings of points. One with no geometry has none."""
-    rings, broken = [], []
+    rings = []
+    broken = []
     for code, feature in zip(codes, features, strict=True):
         try:
             rings.append(_rings(feature.get("geometry")))

@@ -2,7 +2,8 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from itertools import combinations
 
 from cbp_bayes.files.columns import aliased, tidy
 from cbp_bayes.files.grid import Merge
@@ -12,53 +13,92 @@ _UNIT = re.compile(r"(?i)\(.*\)|[%$€£]|[$€£]?['’]?000s?|no\.")
 Stack = dict[int, list[str]]
 
 
-def _cells(row: list[str]) -> list[str]:
+def _single_spaced(row: Iterable[str]) -> list[str]:
     return [" ".join(cell.split()) for cell in row]
 
 
-def _told_apart(names: list[str]) -> list[str]:
+def _made_unique(names: list[str]) -> list[str]:
     """A repeated name takes the name of the last unique one before it, or else a number."""
-    counts, lead = Counter(names), ""
-    labelled = []
-    for place, name in enumerate(names):
-        lead = name if name and counts[name] == 1 else lead
-        repeated = counts[name] > 1
-        labelled.append(
-            f"{name} ({lead})" if name and repeated and lead else name or f"column {place + 1}"
-        )
-    while len(counts := Counter(labelled)) < len(labelled):
+    counts = Counter(names)
+    last_unique = ""
+    result = []
+    for number, name in enumerate(names, 1):
+        if not name:
+            name = f"column {number}"
+        elif counts[name] == 1:
+            last_unique = name
+        elif last_unique:
+            name = f"{name} ({last_unique})"
+        result.append(name)
+    while len(counts := Counter(result)) < len(result):
         seen = Counter[str]()
-        for place, name in enumerate(labelled):
+        for place, name in enumerate(result):
             seen[name] += 1
-            labelled[place] = f"{name} #{seen[name]}" if counts[name] > 1 else name
-    return labelled
+            if counts[name] > 1:
+                result[place] = f"{name} #{seen[name]}"
+    return result
 
 
-def _spread(stack: Stack, merges: Sequence[Merge]) -> list[list[str]]:
+def _spread(stack: Stack, merges: Sequence[Merge]) -> Stack:
     """The rows, with each heading repeated over the columns that it spans.
 
     A workbook says which those are. Otherwise a heading reaches to the next one in its own row or
     a row above, over the columns that have a name below it.
     """
-    rows, spread = [_cells(row) for row in stack.values()], list[list[str]]()
+    rows = [_single_spaced(row) for row in stack.values()]
+    spread: Stack = {}
     for level, (number, row) in enumerate(zip(stack, rows, strict=True)):
         wide = list(row)
-        spans = [(m[2], m[3]) for m in merges if m[0] == number and m[2] < min(m[3], len(row))]
-        for left, right in spans:
+        spans = [m for m in merges if m.top == number and m.left < min(m.right, len(row))]
+        for *_, left, right in spans:
             wide[left : right + 1] = [cell or row[left] for cell in row[left : right + 1]]
-        for place in () if spans else range(1, len(row)):
-            fresh = any(above[place] not in ("", above[place - 1]) for above in spread)
-            heads = any(below[place - 1] for below in rows[level + 1 :])
-            if heads and not fresh and any(below[place] for below in rows[level + 1 :]):
-                wide[place] = row[place] or (wide[place - 1] if place > 1 or level else "")
-        spread.append(wide)
+        if not spans:
+            named_below = [any(cells[level + 1 :]) for cells in zip(*rows, strict=True)]
+            # The top left cell heads no other column.
+            for place in range(1 if level else 2, len(row)):
+                new_group = any(
+                    above[place] not in ("", above[place - 1]) for above in spread.values()
+                )
+                if named_below[place - 1] and named_below[place] and not new_group:
+                    wide[place] = row[place] or wide[place - 1]
+        spread[number] = wide
     return spread
+
+
+def _completed(names: list[str], spread: list[str], joined: list[str]) -> list[str] | None:
+    """The main row's names with the `joined` ones for those that are vague, if that helps.
+
+    A name is vague if it is empty, repeated or only a unit.
+    """
+    uses = Counter(spread)
+    vague = [
+        i for i, name in enumerate(names) if not name or uses[name] != 1 or _UNIT.fullmatch(name)
+    ]
+    completed = list(names)
+    for place in vague:
+        completed[place] = joined[place]
+    counts = Counter(filter(None, completed))
+    mended = sum(counts[joined[place]] == 1 and joined[place] != names[place] for place in vague)
+    if mended > len(vague) / 2 or (mended and max(counts.values()) == 1):
+        return completed
+    return None
 
 
 def _runs(parts: list[str]) -> list[str]:
     """Every name that neighbouring parts make."""
-    ends = range(len(parts) + 1)
-    return [" ".join(parts[start:stop]) for start in ends for stop in ends if start < stop]
+    return [" ".join(parts[start:stop]) for start, stop in combinations(range(len(parts) + 1), 2)]
+
+
+def _with_aliases(names: list[str], offers: list[list[Sequence[str]]]) -> list[str]:
+    """Each offer has other names for every column. One is an alias if it fits that column only."""
+    taken = {tidy(name) for name in names}
+    aliases: list[list[str]] = [[] for _ in names]
+    for offer in offers:
+        fits = Counter(alias for offered in offer for alias in {*map(tidy, offered)})
+        for accepted, offered in zip(aliases, offer, strict=True):
+            accepted += [a for a in offered if fits[tidy(a)] == 1 and tidy(a) not in taken]
+        taken |= set(fits)
+    return list(map(aliased, names, aliases))
 
 
 def column_names(
@@ -71,29 +111,16 @@ def column_names(
     are its aliases.
     """
     spread = _spread(stack, merges)
-    parts = [list(dict.fromkeys(row[place] for row in spread if row[place])) for place in used]
-    joined = [" ".join(part) for part in parts]
-    singles = {n: _told_apart(_cells([row[place] for place in used])) for n, row in stack.items()}
-    if main is None:
-        names, rows = _told_apart(joined), list(stack)
-    else:
-        own = _cells([stack[main][place] for place in used])
-        wide = Counter(spread[list(stack).index(main)][place] for place in used)
-        alone = [bool(name) and wide[name] == 1 and not _UNIT.fullmatch(name) for name in own]
-        mixed = [o if single else j for o, j, single in zip(own, joined, alone, strict=True)]
-        counts = Counter(filter(None, mixed))
-        mended = [n and counts[n] == 1 and n != o for n, o in zip(mixed, own, strict=True)]
-        vague = [m for m, single in zip(mended, alone, strict=True) if not single]
-        if sum(map(bool, vague)) > len(vague) / 2 or (any(vague) and max(counts.values()) == 1):
-            names, rows = _told_apart(mixed), list(stack)
-        else:
-            names, rows = singles[main], [main]
-    earlier = [[single[place] for single in singles.values()] for place in range(len(used))]
-    taken = {tidy(name) for name in names}
-    aliases: list[list[str]] = [[] for _ in used]
-    for offered in (earlier if len(rows) > 1 else [], [_runs(part) for part in parts]):
-        fits = Counter(alias for names_of in offered for alias in {*map(tidy, names_of)})
-        for known, names_of in zip(aliases, offered, strict=False):
-            known += [a for a in names_of if fits[tidy(a)] == 1 and tidy(a) not in taken]
-        taken |= set(fits)
-    return [aliased(name, known) for name, known in zip(names, aliases, strict=True)], rows
+    parts = [list(dict.fromkeys(row[p] for row in spread.values() if row[p])) for p in used]
+    by_row = {number: _single_spaced(row[p] for p in used) for number, row in stack.items()}
+    names = [" ".join(part) for part in parts]
+    row_numbers = list(stack)
+    if main is not None:
+        completed = _completed(by_row[main], [spread[main][p] for p in used], names)
+        names = completed or by_row[main]
+        if not completed:
+            row_numbers = [main]
+    offers: list[list[Sequence[str]]] = [[_runs(part) for part in parts]]
+    if len(row_numbers) > 1:
+        offers.insert(0, list(zip(*map(_made_unique, by_row.values()), strict=True)))
+    return _with_aliases(_made_unique(names), offers), row_numbers

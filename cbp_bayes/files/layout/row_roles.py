@@ -9,7 +9,7 @@ import numpy as np
 
 from cbp_bayes.errors import InputError
 from cbp_bayes.files.cells.column_types import is_blank_or_mark, is_missing
-from cbp_bayes.files.cells.numerals import is_number, undressed
+from cbp_bayes.files.cells.numerals import is_number, without_flag
 from cbp_bayes.files.columns import tidy
 from cbp_bayes.messages import phrase
 
@@ -23,9 +23,23 @@ _YEAR = re.compile(r"(19|20)\d\d")
 _WITHHELD = re.compile(
     r"(?i)suppress|withh|confidential|unreliable|missing|insufficient|too (few|small)|^#\w"
 )
-_UNIT = re.compile(
+_UNIT_WORDS = re.compile(
     r"(?i)[(\[]|.*(%|[$€£¥]|\b(number|count|per|percent\w*|estimate|rate|value)s?\b)"
 )
+#: The columns' types are judged on about this many rows, so that it is done quickly.
+_SAMPLED_ROWS = 150
+#: The names are looked for in this many rows at the top.
+_TOP_ROWS = 200
+#: Of the rows that name the area column, only this many compete, as later ones may be data.
+_CANDIDATE_HEADERS = 3
+#: This many rows above the names, and as many below, may add to them.
+FURTHER_HEADER_ROWS = 3
+#: If this many rows all fill the first column, a row above them that does not is no area.
+_ROWS_BELOW = 20
+#: A lone cell of more words than this is a sentence, and no area's name.
+_MOST_NAME_WORDS = 6
+#: A cell that says "suppressed" or the like is shorter than this. A longer one is a note.
+_NOTE_LENGTH = 25
 
 
 def filled_places(row: Row) -> list[int]:
@@ -35,7 +49,7 @@ def filled_places(row: Row) -> list[int]:
 
 @lru_cache(2**14)
 def _is_words(cell: str) -> bool:
-    return not (is_number(cell) or is_blank_or_mark(cell) or is_number(undressed(cell)))
+    return not (is_number(cell) or is_blank_or_mark(cell) or is_number(without_flag(cell)))
 
 
 def cells_at(row: Row, places: Sequence[int]) -> Row:
@@ -45,8 +59,9 @@ def cells_at(row: Row, places: Sequence[int]) -> Row:
 
 def numeric_columns(rows: list[Row]) -> list[int]:
     """The places of the columns in which numbers are common."""
-    numbers, words = Counter[int](), Counter[int]()
-    for row in rows[:: max(1, len(rows) // 150)]:
+    numbers = Counter[int]()
+    words = Counter[int]()
+    for row in rows[:: max(1, len(rows) // _SAMPLED_ROWS)]:
         for place, cell in enumerate(row):
             if is_number(cell):
                 numbers[place] += 1
@@ -60,38 +75,45 @@ def _has_figures(cells: Row) -> bool:
     return any(is_number(cell) and not _YEAR.fullmatch(cell) for cell in cells)
 
 
-def find_header(rows: list[Row], numeric: list[int], area: Sequence[str], source: str) -> int:
+def _is_remark(row: Row, width: int) -> bool:
+    """Whether a row above a table of this width is a title or a comment."""
+    short = len(filled_places(row)) < min(width, 2)
+    return short or row[0].endswith(":") or bool(re.match("#.*:", " ".join(row)))
+
+
+def _first_data_row(rows: list[Row], sizes: list[int], numeric: list[int], width: int) -> int:
+    """The first full row of numbers that has another full row above it."""
+    for i in range(1, len(rows)):
+        cells = cells_at(rows[i], numeric)
+        mostly_numbers = sum(map(is_number, cells)) > sum(map(_is_words, cells))
+        if mostly_numbers and sizes[i] >= width and max(sizes[:i]) >= width:
+            return i
+    return len(rows)
+
+
+def find_header(rows: list[Row], area: Sequence[str], source: str) -> int:
     """The first row that names the area column, or else the first of the fullest rows of words."""
-    top, wanted = rows[:200], {tidy(name) for name in area}
+    top = rows[:_TOP_ROWS]
     sizes = [len(filled_places(row)) for row in top]
-    if wanted and (
-        found := [i for i, row in enumerate(top) if sizes[i] > 1 and wanted & {*map(tidy, row)}]
-    ):
-        return max(found[:3], key=sizes.__getitem__)
+    if wanted := {tidy(name) for name in area}:
+        naming = [i for i, row in enumerate(top) if sizes[i] > 1 and wanted & {*map(tidy, row)}]
+        if naming:
+            return max(naming[:_CANDIDATE_HEADERS], key=lambda i: sizes[i])
     width = int(np.median([len(filled_places(row)) for row in rows]))
-    first = len(top)
-    if not numeric:
-        remarks = (
-            size < min(width, 2) or row[0].endswith(":") or bool(re.match("#.*:", " ".join(row)))
-            for row, size in zip(top, sizes, strict=True)
-        )
-        first = next((i for i, remark in enumerate(remarks) if not remark), 0)
-        if any(map(_is_words, top[first])) or first:
-            return first
-        first = 1
-    for i, row in enumerate(top[:first]):
-        cells = cells_at(row, numeric)
-        data = sum(map(is_number, cells)) > sum(map(_is_words, cells))
-        if i and data and sizes[i] >= width and max(sizes[:i]) >= width:
-            first = i
-            break
-    worded = [i for i in range(first) if any(map(_is_words, top[i]))]
+    numeric = numeric_columns(rows)
+    if numeric:
+        above_data = _first_data_row(top, sizes, numeric, width)
+    elif first := next((i for i, row in enumerate(top) if not _is_remark(row, width)), 0):
+        return first
+    else:
+        above_data = 1
+    worded = [i for i in range(above_data) if any(map(_is_words, top[i]))]
     if not worded:
         raise InputError(
             f"{source} has no row of column names. " + phrase("Add one, or name it with {header=}.")
         )
-    best = max(worded, key=sizes.__getitem__)
-    if _has_figures(cells_at(top[best], numeric)):  # fuller than names that have a gap
+    best = max(worded, key=lambda i: sizes[i])
+    if _has_figures(cells_at(top[best], numeric)):  # Data are fuller than names that have a gap.
         for i in sorted(worded[: worded.index(best)], key=lambda i: -sizes[i]):
             cells = cells_at(top[i], numeric)
             named = sum(bool(cell) and not is_number(cell) for cell in cells)
@@ -102,6 +124,7 @@ def find_header(rows: list[Row], numeric: list[int], area: Sequence[str], source
 
 
 def _shape(cell: str) -> str:
+    """The cell with 9 for every digit, so that codes of one kind look alike."""
     return re.sub(r"\d", "9", cell)
 
 
@@ -119,10 +142,10 @@ def is_label(row: Row, below: list[Row], numeric: list[int], missing: Collection
     cells = cells_at(row, numeric)
     if _counts_columns(row, numeric):
         return True
-    if not row[0] and all(later[0] for later in below[:20]) and not _has_figures(row):
+    if not row[0] and all(later[0] for later in below[:_ROWS_BELOW]) and not _has_figures(row):
         years = sum(bool(_YEAR.fullmatch(cell)) for cell in cells)
         return years > len(numeric) / 2 or not any(map(is_number, row))
-    words = {p: c for p, c in zip(numeric, cells, strict=True) if _is_words(c)}
+    words = {place: cell for place, cell in zip(numeric, cells, strict=True) if _is_words(cell)}
     if any(map(is_number, row)) or len(words) <= len(numeric) / 2:
         return False
     if any(is_missing(word, missing) for word in words.values()):
@@ -130,52 +153,50 @@ def is_label(row: Row, below: list[Row], numeric: list[int], missing: Collection
     if all(_WITHHELD.search(word) for word in words.values()):
         return False
     code = filled_places(row)[0]
-    if "9" in _shape(row[code]) and _shape(row[code]) in {
-        _shape(*cells_at(r, [code])) for r in below
-    }:
+    shape = _shape(row[code])
+    if "9" in shape and any(_shape(*cells_at(later, [code])) == shape for later in below):
         return False
-    if code in numeric or all(map(_UNIT.match, words.values())):
+    if code in numeric or all(map(_UNIT_WORDS.match, words.values())):
         return True
-    again = (
-        r for r in below if r[:1] != row[:1] and cells_at(r, list(words)) == list(words.values())
-    )
-    return not any(again) and (len(words) == 1 or len(set(words.values())) > 1)
+    # Words that stand in another area's row too, or in every column, take the place of values.
+    texts = list(words.values())
+    if any(later[:1] != row[:1] and cells_at(later, list(words)) == texts for later in below):
+        return False
+    return len(texts) == 1 or len(set(texts)) > 1
 
 
 def is_footnote(row: Row, numeric: list[int], width: int, apart: bool, codes: list[int]) -> bool:
-    """A row with no number in it, that is a note and not an area whose cells are empty."""
+    """Whether the row is a note, and not an area whose cells are empty.
+
+    The table has this `width`, with area codes in the columns `codes`. A row is `apart` if a gap
+    or a heading lies between it and the data.
+    """
     filled = filled_places(row)
     text = " ".join(row[place] for place in filled)
-    words = [p for p in filled if p >= width or (p in numeric and _is_words(row[p]))]
-    if any(is_number(row[place]) for place in filled):  # unless it only numbers the note
+    if any(is_number(row[place]) for place in filled):  # A note's only number is its own.
         numbered = len(filled) == 2 and re.fullmatch(r"\(?\d\d?[.)]?( \D\S*)( \S+){2,}", text)
         return bool(numbered) and (apart or len(row) < width)
-    if (
-        codes
-        and not any(cells_at(row, codes))
-        and all(_is_words(c) or is_blank_or_mark(c) for c in row)
-    ):
+    lacks_code = codes and not any(cells_at(row, codes))
+    if lacks_code and all(_is_words(cell) or is_blank_or_mark(cell) for cell in row):
         return True
-    lone = len(filled) == 1 and (
-        apart or len(text.split()) > 6 or (len(row) < width and " " in text) or text == "```"
-    )
-    withheld = len(row) == width and all(
-        _WITHHELD.search(row[p]) and len(row[p]) < 25 for p in words
-    )
-    spills = bool(words) and not withheld and (apart or len(row) != width)
-    coded = len(filled) > 2 and not words  # such as 'county: Kent', with a mark in every cell
-    return lone or (bool(_NOTE.match(row[filled[0]])) and not coded) or spills
+    prose = len(text.split()) > _MOST_NAME_WORDS or (len(row) < width and " " in text)
+    if len(filled) == 1 and (apart or prose or text == "```"):
+        return True
+    words = [row[p] for p in filled if p >= width or (p in numeric and _is_words(row[p]))]
+    only_marks = len(filled) > 2 and not words  # So 'county: Kent' can open a row of marks.
+    if _NOTE.match(row[filled[0]]) and not only_marks:
+        return True
+    withheld = all(_WITHHELD.search(word) and len(word) < _NOTE_LENGTH for word in words)
+    return bool(words) and (len(row) != width or (apart and not withheld))
 
 
 def headings_above(rows: list[Row], numbers: list[int], top: int) -> range:
     """The rows just above the names that head groups of columns, and are no title."""
     first = top
-    while first > max(0, top - 3) and numbers[first - 1] == numbers[first] - 1:
+    while first > max(0, top - FURTHER_HEADER_ROWS) and numbers[first - 1] == numbers[first] - 1:
         row = rows[first - 1]
         filled = filled_places(row)
-        title = (
-            filled == filled_places(rows[-1])[:1] or filled == [0] or row[filled[0]].endswith(":")
-        )
+        title = filled in ([0], filled_places(rows[-1])[:1]) or row[filled[0]].endswith(":")
         if title or _has_figures(row) or len(row) < len(rows[top]) / 2:
             break
         first -= 1
