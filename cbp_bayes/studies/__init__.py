@@ -1,6 +1,6 @@
 """Simulation studies: any scenario against any methods, on common random numbers."""
 
-from cbp_bayes.studies.catalogue.area_level import STUDIES as _STUDIES
+from cbp_bayes.studies.catalogue import STUDIES as _STUDIES
 from cbp_bayes.studies.catalogue.diagnostics import false_alarms
 from cbp_bayes.studies.running import run
 from cbp_bayes.studies.scenarios.simulated import sampling_from

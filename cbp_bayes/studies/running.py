@@ -1,4 +1,4 @@
-"""`run`."""
+"""`run`: simulate surveys in batches, and turn the batches' totals into scores."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -24,15 +24,24 @@ from cbp_bayes.errors import (
 )
 from cbp_bayes.randomness import Seed, whole_seed
 from cbp_bayes.record import STAMP, Record, annotated
-from cbp_bayes.studies.catalogue.area_level import STUDIES
+from cbp_bayes.studies.catalogue import STUDIES
 from cbp_bayes.studies.scenarios.paper import Batched
-from cbp_bayes.studies.scoring import SCORES, Method, score_batch, score_one
+from cbp_bayes.studies.scoring import SCORES, THIRDS, Method, score_batch, score_one
 from cbp_bayes.studies.study import Study, grid
 
+#: Replications are cut into this many batches, whose spread gives the Monte Carlo errors.
 _BATCHES = 50
+#: Each engine's options, unless a method sets them.
+_DEFAULTS: dict[str, dict[str, Any]] = {
+    "bootstrap": {"keep_draws": False},
+    "quadrature": {"keep_draws": False},
+    "pymc": {"progressbar": False, "cores": 1},
+    "point": {"method": "cbp"},
+}
 
 
 def _method(spec: Any, study: Study) -> Method:
+    """The method that a name, a dict of options or a function stands for."""
     if study.target == "mean":
         check_choice("a method for the population mean", spec, AVERAGES)
         return Method("point", {"method": spec, "guard": False})
@@ -42,19 +51,15 @@ def _method(spec: Any, study: Study) -> Method:
         check_choice("method", spec, (*model_methods(), "pymc", "quadrature", "oracle"))
         if spec == "oracle":
             return Method("oracle", {})
-        spec = {"engine": spec} if spec in ("pymc", "quadrature") else {"method": spec}
-        spec |= {"guard": False} if study.paper and "method" in spec else {}
+        if spec in ("pymc", "quadrature"):
+            spec = {"engine": spec}
+        else:
+            spec = {"method": spec, "guard": False} if study.paper else {"method": spec}
     options = dict(spec)
     resampled = study.intervals or options.keys() & {"interval", "draws", "ci_prob"}
     engine = options.pop("engine", "bootstrap" if resampled else "point")
     check_options(engine, options)
-    defaults: dict[str, Any] = {
-        "bootstrap": {"keep_draws": False},
-        "quadrature": {"keep_draws": False},
-        "pymc": {"progressbar": False, "cores": 1},
-        "point": {"method": "cbp"},
-    }
-    return Method(engine, defaults[engine] | options)
+    return Method(engine, _DEFAULTS[engine] | options)
 
 
 def _score(
@@ -65,62 +70,74 @@ def _score(
     rng = np.random.default_rng([seed, batch])
     totals = np.zeros((len(methods), len(SCORES), 2))
     seeds = np.random.default_rng([seed, batch, 1]).integers(2**31, size=count).tolist()
-    slow = list(range(len(methods)))
+    at_once = []
     if isinstance(study.scenario, Batched) and not study.intervals:
-        made = study.scenario.make(rng, count, **setting)
-        fast, slow = ([i for i in slow if methods[i].batched == kind] for kind in (True, False))
-        if fast:
-            totals[fast] = score_batch(made, [methods[i] for i in fast], study.target)
-        surveys = (made.data_set(row) for row in range(count))
+        simulated = study.scenario.make(rng, count, **setting)
+        at_once = [i for i, method in enumerate(methods) if method.batched]
+        if at_once:
+            totals[at_once] = score_batch(simulated, [methods[i] for i in at_once], study.target)
+        surveys = (simulated.data_set(row) for row in range(count))
     else:
         surveys = (study.scenario(stream, **setting) for stream in rng.spawn(count))
+    singly = [i for i in range(len(methods)) if i not in at_once]
+    if not singly:
+        return totals, []
     with holding_warnings() as held:
-        for survey, own_seed in zip(surveys, seeds, strict=True) if slow else ():
-            totals[slow] += score_one(survey, [methods[i] for i in slow], own_seed)
+        for survey, survey_seed in zip(surveys, seeds, strict=True):
+            totals[singly] += score_one(survey, [methods[i] for i in singly], survey_seed)
     return totals, held
 
 
-def _ratio(top: Array, bottom: Array) -> tuple[Array, Array]:
+def _ratio(numerator: Array, denominator: Array) -> tuple[Array, Array]:
     """A ratio of totals over batches, the second axis, and its Monte Carlo standard error."""
-    count, size = top.shape[1], bottom.sum(axis=1)
+    batches = numerator.shape[1]
+    size = denominator.sum(axis=1)
     size = np.where(size > 0, size, np.nan)
-    ratio = top.sum(axis=1) / size
-    spread = ((top - ratio[:, None] * bottom) ** 2).sum(axis=1) * count / (count - 1)
-    return ratio, np.sqrt(spread) / size
+    ratio = numerator.sum(axis=1) / size
+    residual = numerator - ratio[:, None] * denominator
+    return ratio, np.sqrt((residual**2).sum(axis=1) * batches / (batches - 1)) / size
+
+
+def _fractions(totals: Array, study: Study, labels: list[str]) -> dict[str, tuple[Array, Array]]:
+    """Each score's numerator and denominator, as (settings, batches, methods)."""
+    fractions = {name: (totals[..., i, 0], totals[..., i, 1]) for i, name in enumerate(SCORES)}
+    loss = fractions["mspe"][0]
+    best = np.take_along_axis(loss, loss.sum(axis=1, keepdims=True).argmin(2, keepdims=True), 2)
+    fractions["relative_mspe"] = loss, np.broadcast_to(best, loss.shape)
+    if study.target == "areas":
+        fractions["excess_mse"] = loss - best, fractions["mse"][1]
+    if study.baseline:
+        for name in ("width", "mse", "mse_change"):
+            total = fractions[name][0]
+            baseline = total[..., [labels.index(study.baseline[0])]]
+            scored = total.any(axis=1, keepdims=True)
+            fractions[f"relative_{name}"] = total, baseline * scored
+    thirds = totals[..., [SCORES.index(name) for name in THIRDS], :]
+    summed = thirds.sum(axis=1, keepdims=True)
+    lowest = (summed[..., 0] / np.maximum(summed[..., 1], 1)).argmin(axis=-1)
+    worst = np.take_along_axis(thirds, lowest[..., None, None], axis=-2)
+    fractions["coverage_worst"] = worst[..., 0, 0], worst[..., 0, 1]
+    return fractions
 
 
 def _dataset(totals: Array, study: Study, labels: list[str]) -> xr.Dataset:
-    """From totals as (settings, batches, methods, scores, 2)."""
-    loss, count = totals[..., 0, 0], totals[..., 0, 1]
-    best = np.take_along_axis(loss, loss.sum(axis=1, keepdims=True).argmin(2, keepdims=True), 2)
-    ratios = {name: (totals[..., at, 0], totals[..., at, 1]) for at, name in enumerate(SCORES)}
-    ratios["relative_mspe"] = loss, np.broadcast_to(best, loss.shape)
-    if study.target == "areas":
-        ratios["excess_mse"] = loss - best, totals[..., 1, 1]
-    if study.baseline:
-        for name in ("width", "mse", "mse_change"):
-            top = ratios[name][0]
-            base = top[..., [labels.index(study.baseline[0])]]
-            ratios[f"relative_{name}"] = top, base * top.any(axis=1, keepdims=True)
-    thirds = [SCORES.index(f"coverage_{name}") for name in ("precise", "middle", "noisy")]
-    summed = totals[..., thirds, :].sum(axis=1, keepdims=True)
-    worst = (summed[..., 0] / np.maximum(summed[..., 1], 1)).argmin(axis=-1)
-    lowest = np.take_along_axis(totals[..., thirds, :], worst[..., None, None], axis=-2)[..., 0, :]
-    ratios["coverage_worst"] = lowest[..., 0], lowest[..., 1]
+    """The scores, from totals as (settings, batches, methods, scores, 2)."""
     variables: dict[str, Any] = {}
-    for name, (top, bottom) in ratios.items():
-        if bottom.any() or (name in ("coverage", "width") and count.any()):
-            value, error = _ratio(top, bottom)
+    for name, (numerator, denominator) in _fractions(totals, study, labels).items():
+        if denominator.any() or name in ("coverage", "width"):
+            value, error = _ratio(numerator, denominator)
             variables[name] = ("setting", "method"), value
             variables[f"{name}_se"] = ("setting", "method"), error
     names = [", ".join(f"{k}={v}" for k, v in s.items()) or "default" for s in study.settings]
     coords: dict[str, Any] = {"setting": names, "method": labels}
     for key in dict.fromkeys(key for setting in study.settings for key in setting):
+        if key in variables or key in coords:
+            continue
         values = [setting.get(key, np.nan) for setting in study.settings]
-        numeric = all(isinstance(value, int | float | np.number) for value in values)
-        if key not in variables and key not in coords:
-            texts = [str(setting.get(key, "")) for setting in study.settings]
-            coords[key] = "setting", np.array(values, dtype=float) if numeric else texts
+        if all(isinstance(value, int | float | np.number) for value in values):
+            coords[key] = "setting", np.array(values, dtype=float)
+        else:
+            coords[key] = "setting", [str(setting.get(key, "")) for setting in study.settings]
     return xr.Dataset(variables, coords)
 
 
@@ -157,9 +174,8 @@ def run(
         areas, and `mse` its mean; `relative_mspe` and `excess_mse` set them against the setting's
         best method. Intervals give `coverage`, `width`, `width_ratio` (to direct intervals) and
         coverage by thirds of precision, in the worst third and in unsampled areas. Each `x` has
-        its Monte Carlo
-        standard error in `x_se`. Pick a method with `.sel({"method": name})`. The league adds
-        `relative_width` and `relative_mse`, which are ratios to its baseline method.
+        its Monte Carlo standard error in `x_se`. Pick a method with `.sel({"method": name})`. The
+        league adds `relative_width` and `relative_mse`, which are ratios to its baseline method.
     """
     if callable(scenario):
         title = getattr(scenario, "__name__", "study")
@@ -186,18 +202,20 @@ def run(
         raise InputError("a study needs at least one method and one setting.")
     if study.baseline:
         specs = dict([study.baseline]) | dict(specs)
-    chosen, seed = [_method(spec, study) for spec in specs.values()], whole_seed(rng)
+    chosen = [_method(spec, study) for spec in specs.values()]
+    seed = whole_seed(rng)
 
     batches = min(_BATCHES, study.replications)
     counts = [len(part) for part in np.array_split(np.arange(study.replications), batches)]
     items = [(setting, *batch) for setting in study.settings for batch in enumerate(counts)]
     task = partial(_score, replace(study, methods=(), settings=[]), chosen, seed)
     totals, held = zip(*run_tasks(task, items, "Simulating", workers, scheduler), strict=True)
-    heard = [notice for part in held for notice in part]
+    warnings = [notice for part in held for notice in part]
     with collecting_warnings() as notices:
-        if heard:
-            opening = f"the fits gave {len(heard):,} warnings. The first: "
-            warn(opening + (f"{heard[0].kind}: " if heard[0].kind else "") + heard[0].body)
+        if warnings:
+            first = warnings[0]
+            kind = f"{first.kind}: " if first.kind else ""
+            warn(f"the fits gave {len(warnings):,} warnings. The first: {kind}" + first.body)
     shaped = np.reshape(totals, (len(study.settings), batches, *totals[0].shape))
     record = Record(
         title=study.title,

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from itertools import product
 from typing import Any
 
-from cbp_bayes.studies.scenarios import simulated
+from cbp_bayes.studies.scenarios.simulated import Scenario
 
 
 @dataclass(frozen=True)
@@ -12,7 +12,7 @@ class Study:
     """A scenario with its default settings and methods."""
 
     title: str
-    scenario: simulated.Scenario
+    scenario: Scenario
     settings: list[dict[str, Any]]
     methods: Any
     replications: int = 5000

@@ -55,7 +55,7 @@ def test_the_gap_to_the_oracle_closes():
 @pytest.mark.filterwarnings("ignore::cbp_bayes.CbpWarning")
 @pytest.mark.parametrize("name", cb.studies.NAMES)
 def test_every_built_in_study_runs_and_plots(name):
-    from cbp_bayes.studies.catalogue.area_level import STUDIES
+    from cbp_bayes.studies.catalogue import STUDIES
 
     study = cb.studies.run(name, settings=STUDIES[name].settings[-1:], replications=2, rng=1)
     assert (study["mspe"] > 0).all()

@@ -9,22 +9,23 @@ import pandas as pd
 from cbp_bayes.core.arrays import Array, Index
 from cbp_bayes.data.areas import AreaData
 from cbp_bayes.errors import check_choice, holding_warnings
-from cbp_bayes.studies.scenarios.populations import Source, real_table
+from cbp_bayes.studies.scenarios.populations import RData
 from cbp_bayes.studies.study import Study, grid
 
-_CHEMISTRY = Source("mlmRev", "Chem97", "lea", "score", ("gcsescore",), 8)
-_INCOME = Source("wooldridge", "census2000", "state", "lweekinc", ("educ",), 8)
+_CHEMISTRY = RData("mlmRev", "Chem97", "lea", "score", ("gcsescore",), 8)
+_INCOME = RData("wooldridge", "census2000", "state", "lweekinc", ("educ",), 8)
 #: Each source with its column of clusters. Here `n` is the number drawn from a cluster.
 SOURCES = {
     "chemistry": (_CHEMISTRY, "school"),
     "top grades": (replace(_CHEMISTRY, derive=lambda y: y >= 8), "school"),
-    "classes": (Source("mlmRev", "star", "sch", "math", (), 10), "tch"),
-    "lecturers": (Source("lme4", "InstEval", "dept", "y", (), 15), "d"),
+    "classes": (RData("mlmRev", "star", "sch", "math", (), 10), "tch"),
+    "lecturers": (RData("lme4", "InstEval", "dept", "y", (), 15), "d"),
     "income": (replace(_INCOME, derive=np.exp), "puma"),
-    "murders": (Source("wooldridge", "countymurders", "statefips", "murdrate", (), 6), "countyid"),
+    "murders": (RData("wooldridge", "countymurders", "statefips", "murdrate", (), 6), "countyid"),
 }
 DESIGNS = ("domains", "strata", "few")
-_PSUS = 3  # in an average area
+#: The clusters that are drawn in an average area. Every area of a population has at least so many.
+_PSUS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +38,7 @@ class Clustered:
     table: pd.DataFrame  # `area` and the covariates' means
     truth: Array
     formula: str
-    take: int
+    n: int  # units drawn from a cluster
 
     def _first_stage(self, rng: np.random.Generator, design: str) -> pd.DataFrame:
         count = len(self.truth)
@@ -45,25 +46,29 @@ class Clustered:
             drawn = rng.choice(len(self.size), _PSUS * count, replace=False)
             share = len(drawn) / len(self.size)
             return pd.DataFrame({"cluster": drawn, "weight": 1 / share, "clusters": len(self.size)})
-        people, parts = np.bincount(self.area, self.size), []
-        wanted = np.clip(np.round(_PSUS * people / people.mean()), 1, 4 * _PSUS).astype(int)
-        for area, psus in enumerate(rng.integers(1, 3, count) if design == "few" else wanted):
-            own = np.flatnonzero(self.area == area)
-            chance = self.size[own] / people[area]
-            at = rng.choice(len(own), psus, p=chance)
-            parts.append(pd.DataFrame({"cluster": own[at], "weight": 1 / (psus * chance[at])}))
+        people = np.bincount(self.area, self.size)
+        if design == "few":
+            wanted = rng.integers(1, 3, count)
+        else:
+            wanted = np.clip(np.round(_PSUS * people / people.mean()), 1, 4 * _PSUS).astype(int)
+        parts = []
+        for area, psus in enumerate(wanted):
+            clusters = np.flatnonzero(self.area == area)
+            chance = self.size[clusters] / people[area]
+            drawn = rng.choice(len(clusters), psus, p=chance)
+            weight = 1 / (psus * chance[drawn])
+            parts.append(pd.DataFrame({"cluster": clusters[drawn], "weight": weight}))
         return pd.concat(parts, ignore_index=True)
 
     def sample(self, rng: np.random.Generator, design: str) -> pd.DataFrame:
         """One row for each respondent."""
         psus = self._first_stage(rng, design)
-        size, start = (
-            self.size[psus["cluster"]],
-            (np.cumsum(self.size) - self.size)[psus["cluster"]],
-        )
-        taken = np.minimum(size, self.take)
+        size = self.size[psus["cluster"]]
+        start = (np.cumsum(self.size) - self.size)[psus["cluster"]]
+        taken = np.minimum(size, self.n)
         rows = [
-            a + rng.choice(N, n, replace=False) for a, N, n in zip(start, size, taken, strict=True)
+            first + rng.choice(N, n, replace=False)
+            for first, N, n in zip(start, size, taken, strict=True)
         ]
         psus = psus.assign(
             psu=psus.index,
@@ -79,22 +84,20 @@ def clustered(name: str) -> Clustered:
     """Complete rows of the areas that have three clusters or more."""
     check_choice("population", name, SOURCES)
     source, cluster = SOURCES[name]
-    columns = [source.area, cluster, source.outcome, *source.covariates]
-    units = real_table(source.package, source.item)[columns].dropna()
-    units = units[units.groupby(source.area)[cluster].transform("nunique") >= 3]
+    units = source.units(cluster)
+    units = units[units.groupby(source.area)[cluster].transform("nunique") >= _PSUS]
     units = units.sort_values([source.area, cluster], kind="stable")
-    area, y = pd.factorize(units[source.area])[0], units[source.outcome]
-    y = (source.derive(y) if source.derive else y).astype(float)
+    area = pd.factorize(units[source.area])[0]
+    y = source.y(units)
     size = units.groupby([area, cluster]).size()
-    means = units[list(source.covariates)].astype(float).groupby(area).mean()
     return Clustered(
         y=y.to_numpy(),
         size=size.to_numpy(),
         area=size.index.get_level_values(0).to_numpy(),
-        table=means.rename_axis("area").reset_index(),
+        table=source.covariate_means(units, area),
         truth=y.groupby(area).mean().to_numpy(),
-        formula=f"y ~ {' + '.join(source.covariates) or 1}",
-        take=source.n,
+        formula=source.formula,
+        n=source.n,
     )
 
 

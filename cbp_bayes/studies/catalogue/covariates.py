@@ -21,7 +21,8 @@ _IDLE = "idle"
 
 def _survey(rng: np.random.Generator, mean: Array, tau: float) -> tuple[pd.DataFrame, Array]:
     """Simulated direct estimates, with sampling variances from 0.25 to 2."""
-    truth, se = mean + tau * rng.standard_normal(len(mean)), np.geomspace(0.25, 2, len(mean)) ** 0.5
+    truth = mean + tau * rng.standard_normal(len(mean))
+    se = np.geomspace(0.25, 2, len(mean)) ** 0.5
     return pd.DataFrame({"y": truth + se * rng.standard_normal(len(se)), "se": se}), truth
 
 
@@ -36,8 +37,9 @@ def many_candidates(
 ) -> tuple[AreaData, Array]:
     """Standard normal candidates with a common correlation, of which a few have this `slope`."""
     names = [f"x{j}" for j in range(useful)] + [f"{_IDLE}{j}" for j in range(idle)]
-    shared, own = rng.standard_normal((K, 1)), rng.standard_normal((K, len(names)))
-    X = correlation**0.5 * shared + (1 - correlation) ** 0.5 * own
+    shared = rng.standard_normal((K, 1))
+    separate = rng.standard_normal((K, len(names)))
+    X = correlation**0.5 * shared + (1 - correlation) ** 0.5 * separate
     table, truth = _survey(rng, slope * X[:, :useful].sum(axis=1), tau)
     table = table.join(pd.DataFrame(X, columns=names))
     return AreaData.from_frame(f"y ~ {' + '.join(names)}", table, se="se"), truth
@@ -49,7 +51,8 @@ def league_with_idle(
     """A sample of a real population, with columns of noise beside its covariates."""
     units = populations.population(population)
     noise = {f"{_IDLE}{j}": rng.standard_normal(len(units.n)) for j in range(idle)}
-    formula, table = " + ".join([units.formula, *noise]), units.sample(rng).assign(**noise)
+    formula = " + ".join([units.formula, *noise])
+    table = units.sample(rng).assign(**noise)
     return AreaData.from_frame(formula, table, area="area", se="se", n="n"), units.truth
 
 
@@ -91,7 +94,7 @@ def league_with_noise(
 
 @lru_cache(maxsize=2)
 def _chosen(areas: AreaData, criterion: str) -> AreaData:
-    """Several methods start from one choice."""
+    """The criterion's choice, which is cached as several methods start from it."""
     return select(areas, criterion=criterion).areas
 
 
@@ -118,7 +121,7 @@ class Using:
 
 
 _CHOICES = ("all", "useful", "aic", "kic", "bic", "ebic", "sure")
-_AFTER = {
+_AFTER_SELECTION = {
     "useful": Using("useful"),
     "selected": Using("auto"),
     "selected, integrate": Using("auto", "quadrature"),
@@ -146,7 +149,7 @@ STUDIES = {
         "Intervals after selection",
         many_candidates,
         _CANDIDATES,
-        _AFTER | {"aic": Using("aic"), "aic, choice ignored": Using("aic", plain=True)},
+        _AFTER_SELECTION | {"aic": Using("aic"), "aic, choice ignored": Using("aic", plain=True)},
         replications=60,
         intervals=True,
     ),
@@ -154,7 +157,7 @@ STUDIES = {
         "The league, with 15 idle covariates to choose among",
         league_with_idle,
         grid(population=list(populations.LEAGUE)),
-        _AFTER,
+        _AFTER_SELECTION,
         replications=25,
         intervals=True,
     ),
@@ -169,7 +172,7 @@ STUDIES = {
     "league-noisy": Study(
         "The league, with errors as large as the covariate's spread",
         league_with_noise,
-        grid(population=[name for name, kind in populations.LEAGUE.items() if kind.covariates]),
+        grid(population=[name for name, source in populations.LEAGUE.items() if source.covariates]),
         _NOISY,
         replications=15,
         intervals=True,

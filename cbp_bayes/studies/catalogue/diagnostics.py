@@ -15,56 +15,66 @@ from cbp_bayes.diagnostics.diagnose import diagnose
 from cbp_bayes.engines.by_name import run_engine
 from cbp_bayes.engines.nested import fit_nested
 from cbp_bayes.errors import check_choice, check_count, holding_warnings
+from cbp_bayes.files.columns import as_list
 from cbp_bayes.randomness import Seed, whole_seed
 from cbp_bayes.results.container import Result
 from cbp_bayes.studies.scenarios.simulated import SIDE, grid_neighbours
 from cbp_bayes.studies.study import Study, grid
 
 Random = np.random.Generator
+#: Each engine's options. Draws are few, as thousands of models are fitted.
 _QUICK: dict[str, dict[str, Any]] = {
     "point": {},
     "bootstrap": {"draws": 100, "keep_draws": False},
     "quadrature": {"draws": 100, "keep_draws": False},
     "pymc": {"draws": 250, "tune": 250, "chains": 1, "progressbar": False},
 }
-_ENGINE_OPTIONS = ("method", "variances", "neighbours", "likelihood")
+_ENGINE_OPTIONS = ("method", "neighbours", "likelihood")
 
 
 def _table(rng: Random, K: int = SIDE**2, tau: float = 0.5, least: int = 2) -> pd.DataFrame:
     """Areas with a covariate, true means, and samples of 2 to 60 with a unit variance of 4."""
-    n, x = rng.permutation(np.round(np.geomspace(least, 30 * least, K))), rng.standard_normal(K)
+    n = rng.permutation(np.round(np.geomspace(least, 30 * least, K)))
+    x = rng.standard_normal(K)
     truth = x + tau * rng.standard_normal(K)
     return pd.DataFrame({"area": np.arange(K), "x": x, "n": n, "se": 2 / n**0.5, "truth": truth})
 
 
 def _observed(rng: Random, table: pd.DataFrame, estimated: bool = False) -> pd.DataFrame:
+    """The table with direct estimates, whose standard errors may be `estimated`."""
     df = table["n"] - 1
     noise = np.sqrt(rng.chisquare(df) / df) if estimated else 1
     return table.assign(y=rng.normal(table["truth"], table["se"]), se=table["se"] * noise)
 
 
 def _fit(rng: Random, table: pd.DataFrame, engine: str = "point", **options: Any) -> Result:
-    own = {name: options.pop(name) for name in _ENGINE_OPTIONS if name in options}
-    areas = AreaData.from_frame(options.pop("formula", "y ~ x"), table, area="area", **options)
-    return run_engine(areas, engine, _QUICK[engine] | own, int(rng.integers(2**31)))
+    fitting = {name: options.pop(name) for name in _ENGINE_OPTIONS if name in options}
+    areas = AreaData.from_frame("y ~ x", table, area="area", **options)
+    return run_engine(areas, engine, _QUICK[engine] | fitting, int(rng.integers(2**31)))
 
 
-def _known(rng: Random, K: int = SIDE**2, tau: float = 0.5, **options: Any) -> Result:
-    return _fit(rng, _observed(rng, _table(rng, K, tau)), se="se", **options)
+def _autoregressive(rho: float, innovations: pd.Series) -> Array:
+    """Spatially correlated effects on the grid."""
+    weights = spatial_weights(grid_neighbours(), np.arange(SIDE**2)).toarray()
+    return np.linalg.solve(np.eye(SIDE**2) - rho * weights, innovations)
+
+
+def _known(rng: Random, **design: Any) -> Result:
+    return _fit(rng, _observed(rng, _table(rng, **design)), se="se")
 
 
 def _estimated(rng: Random, unequal: float = 0.0, **options: Any) -> Result:
     table = _table(rng)
     table["se"] *= np.exp(unequal * rng.standard_normal(len(table)))
-    return _fit(rng, _observed(rng, table, True), se="se", n="n", **options)
+    return _fit(rng, _observed(rng, table, estimated=True), se="se", n="n", **options)
 
 
 def _transformed(rng: Random, transform: str, estimated: bool = False) -> Result:
     table = _observed(rng, _table(rng), estimated)
     y = np.exp(table["y"] / 2) if transform == "log" else expit(table["y"] / 2 - 1)
     se = table["se"] / 2 * y * (1 if transform == "log" else 1 - y)
-    sizes = {"n": "n"} if estimated else {}
-    return _fit(rng, table.assign(y=y, se=se), se="se", transform=transform, **sizes)
+    n = "n" if estimated else None
+    return _fit(rng, table.assign(y=y, se=se), se="se", n=n, transform=transform)
 
 
 def _binomial(rng: Random, rate: float, **options: Any) -> Result:
@@ -82,27 +92,29 @@ def _poisson(rng: Random, **options: Any) -> Result:
 def _nested(rng: Random, method: str) -> Result:
     table = _table(rng)
     units = table.loc[table.index.repeat(table["n"])]
-    own, noise = rng.standard_normal((2, len(units)))
-    units = units.assign(x=units["x"] + own, y=units["truth"] + own + 2 * noise)[["area", "x", "y"]]
+    within, noise = rng.standard_normal((2, len(units)))
+    y = units["truth"] + within + 2 * noise
+    units = units[["area"]].assign(x=units["x"] + within, y=y)
     population = table[["area", "x"]]
     return fit_nested("y ~ x", units, area="area", population=population, method=method, draws=0)
 
 
 def _spatial(rng: Random, clustered: bool = False) -> Result:
-    table, pairs = _table(rng), grid_neighbours()
-    if clustered:  # the large samples lie at one end of the map
+    table = _table(rng)
+    if clustered:  # The large samples lie at one end of the map.
         table[["n", "se"]] = table[["n", "se"]].sort_values("n").to_numpy()
-    weights = spatial_weights(pairs, table["area"].to_numpy()).toarray()
-    effects = np.linalg.solve(np.eye(len(table)) - 0.7 * weights, table["truth"] - table["x"])
-    table["truth"] = table["x"] + effects
-    return _fit(rng, _observed(rng, table), se="se", neighbours=pairs)
+    table["truth"] = table["x"] + _autoregressive(0.7, table["truth"] - table["x"])
+    return _fit(rng, _observed(rng, table), se="se", neighbours=grid_neighbours())
 
 
-def _panel(rng: Random, periods: int = 4) -> Result:
-    table, passing, parts = _table(rng, tau=0.4), rng.normal(0, 0.3, SIDE**2), []
-    for year in range(periods):
-        passing = 0.6 * passing + rng.normal(0, 0.24, len(table))
-        parts.append(table.assign(year=2001 + year, truth=table["truth"] + passing))
+def _panel(rng: Random) -> Result:
+    """Four years, with area effects and a stationary AR(1) effect."""
+    table = _table(rng, tau=0.4)
+    ar1 = rng.normal(0, 0.3, len(table))
+    parts = []
+    for year in range(2001, 2005):
+        ar1 = 0.6 * ar1 + rng.normal(0, 0.24, len(table))
+        parts.append(table.assign(year=year, truth=table["truth"] + ar1))
     return _fit(rng, _observed(rng, pd.concat(parts, ignore_index=True)), se="se", time="year")
 
 
@@ -159,55 +171,65 @@ def false_alarms(
         rng: A seed or a NumPy Generator.
     """
     check_count("replications", replications, 1)
-    known, seed, pairs = KINDS | SLOW_KINDS, whole_seed(rng), grid_neighbours()
-    kinds = list(KINDS) if kinds is None else [kinds] if isinstance(kinds, str) else list(kinds)
+    simulators = KINDS | SLOW_KINDS
+    seed = whole_seed(rng)
+    pairs = grid_neighbours()
+    kinds = list(KINDS) if kinds is None else as_list(kinds)
     for kind in kinds:
-        check_choice("kind", kind, known)
+        check_choice("kind", kind, simulators)
 
-    def flags(kind: str, number: int) -> pd.Series:
+    def flags(kind: str, replication: int) -> pd.Series:
+        stream = np.random.default_rng([seed, list(simulators).index(kind), replication])
+        on_grid = kind not in ("12 areas", "1,000 areas") and not kind.startswith("spatial")
         with holding_warnings():
-            result = known[kind](np.random.default_rng([seed, list(known).index(kind), number]))
-            on_grid = kind not in ("12 areas", "1,000 areas") and not kind.startswith("spatial")
-            found = diagnose(result, neighbours=pairs if on_grid else None).findings
-        return found["flagged"].groupby("check", sort=False).any().drop("gain")
+            checks = diagnose(simulators[kind](stream), neighbours=pairs if on_grid else None)
+        return checks.findings["flagged"].groupby("check", sort=False).any().drop("gain")
 
-    rates = {k: pd.DataFrame(flags(k, n) for n in range(replications)).mean() for k in kinds}
+    rates = {
+        kind: pd.DataFrame(flags(kind, replication) for replication in range(replications)).mean()
+        for kind in kinds
+    }
     return pd.DataFrame(rates).T.rename_axis("kind")
 
 
 def wrong_model(rng: Random, fault: str = "size") -> tuple[AreaData, Array]:
     """A survey with estimated variances whose formula, `y ~ x`, misses something."""
     table = _table(rng, least=4)
-    effect, size = table["truth"] - table["x"], np.log(table["n"] / table["n"].median())
-    weights = spatial_weights(grid_neighbours(), table["area"].to_numpy()).toarray()
+    effect = table["truth"] - table["x"]
+    size = np.log(table["n"] / table["n"].median())
     table["truth"] = table["x"] + {
         "size": effect / 2 + size / 2,
         "curve": effect / 2 + table["x"] ** 2 / 2,
         "spread": effect * np.exp(-0.7 * size),
         "outlier": effect + 6 * (table["n"].rank(method="first") == 8),
-        "pattern": np.linalg.solve(np.eye(len(table)) - 0.85 * weights, effect / 1.5),
+        "pattern": _autoregressive(0.85, effect / 1.5),
     }[fault]  # fmt: skip
-    areas = AreaData.from_frame("y ~ x", _observed(rng, table, True), area="area", se="se", n="n")
+    areas = AreaData.from_frame(
+        "y ~ x", _observed(rng, table, estimated=True), area="area", se="se", n="n"
+    )
     return areas, table["truth"].to_numpy()
 
 
-def _as_fitted(areas: AreaData, rng: Any) -> Result:
-    return run_engine(areas, "bootstrap", {"draws": 400, "keep_draws": False}, rng)
+def _as_fitted(areas: AreaData, rng: Any, **options: Any) -> Result:
+    return run_engine(areas, "bootstrap", {"draws": 400, "keep_draws": False} | options, rng)
 
 
 def _as_advised(areas: AreaData, rng: Any) -> Result:
     """Fit again with whatever the flagged checks advise."""
-    first, pairs = _as_fitted(areas, rng), grid_neighbours()
-    flagged = diagnose(first, neighbours=pairs).findings["flagged"]
-    formula = "y ~ x" + " + log(n)" * int(flagged["mean_trend"])
-    formula += " + I(x**2)" * int(flagged["agreement"])
-    options: dict[str, Any] = {"draws": 400, "keep_draws": False}
+    pairs = grid_neighbours()
+    flagged = diagnose(_as_fitted(areas, rng), neighbours=pairs).findings["flagged"]
+    formula = "y ~ x"
+    if flagged["mean_trend"]:
+        formula += " + log(n)"
+    if flagged["agreement"]:
+        formula += " + I(x**2)"
+    options: dict[str, Any] = {}
     if flagged["spatial"]:
         options["neighbours"] = pairs
     elif flagged["spread_trend"] or flagged["outliers"]:
         options["interval"] = "fab"
     again = AreaData.from_frame(formula, areas.frame, area="area", se="se", n="n")
-    return run_engine(again, "bootstrap", options, rng)
+    return _as_fitted(again, rng, **options)
 
 
 STUDIES = {

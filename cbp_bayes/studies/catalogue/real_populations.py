@@ -20,6 +20,8 @@ _FORMS: dict[str, dict[str, Any]] = {
     "counts": {"events": "total", "n": "n"},
     "errors": {"se": "se"},
 }
+#: A standard error below this share of the largest is zero but for rounding.
+_TIED = 1e-6
 
 
 def league(
@@ -29,16 +31,16 @@ def league(
     check_choice("form", form, _FORMS)
     units = populations.population(population)
     table = units.sample(rng)
-    if form == "errors":  # an office would publish no estimate whose answers all tie
-        table.loc[table["se"] < 1e-6 * table["se"].max(), ["y", "se"]] = np.nan
+    if form == "errors":  # An office would publish no estimate whose answers all tie.
+        table.loc[table["se"] < _TIED * table["se"].max(), ["y", "se"]] = np.nan
     return AreaData.from_frame(units.formula, table, area="area", **_FORMS[form]), units.truth
 
 
 def textbook_reml(areas: AreaData, rng: np.random.Generator) -> xr.Dataset:
     """As in R's sae: REML on the raw variances, with a normal interval from its analytic MSE."""
-    found = fit(with_raw_variances(areas), method="eblup-reml", variances="known")
-    half = ndtri(0.975) * found["rmse"]
-    return found.assign(lower=found["theta"] - half, upper=found["theta"] + half)
+    result = fit(with_raw_variances(areas), method="eblup-reml", variances="known")
+    margin = ndtri(0.975) * result["rmse"]
+    return result.assign(lower=result["theta"] - margin, upper=result["theta"] + margin)
 
 
 _DEFAULTS = {"bootstrap": {}, "integrate": {"engine": "quadrature"}}

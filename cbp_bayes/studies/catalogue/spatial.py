@@ -1,7 +1,6 @@
 """Studies of the spatial model: on real populations with real maps, and on simulated maps."""
 
-from collections.abc import Callable
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,7 @@ from cbp_bayes.data.neighbours.graph import spatial_weights
 from cbp_bayes.engines.bootstrap import bootstrap
 from cbp_bayes.errors import InputError, check_choice, holding_warnings
 from cbp_bayes.files.geo.adjacency import read_gis
-from cbp_bayes.studies.scenarios.populations import population as league_population
+from cbp_bayes.studies.scenarios import populations
 from cbp_bayes.studies.study import Study, grid
 
 STATES = ("logincome", "income", "poor", "earnings", "vote")
@@ -38,7 +37,8 @@ def _example_map(name: str) -> Any:
 def _counties(rng: np.random.Generator, outcome: str) -> tuple[pd.DataFrame, Array]:
     """Simulated samples of each county's people, whose true share is the census's."""
     shapes = _example_map("G_utm.shp")
-    truth, people = shapes[outcome].to_numpy() / 100, shapes["TotPop90"].to_numpy()
+    truth = shapes[outcome].to_numpy() / 100
+    people = shapes["TotPop90"].to_numpy()
     n = np.clip(np.round(50 * people / np.median(people)), 10, 1000)
     y = rng.binomial(n.astype(int), truth) / n
     table = {"area": shapes["AreaKey"], "rural": shapes["PctRural"], "y": y, "n": n}
@@ -51,16 +51,20 @@ def real_map(
     """One sample, with some areas left out of it at random, and some counted in full."""
     check_choice("population", population, (*STATES, *COUNTIES))
     if population in COUNTIES:
-        (table, truth), formula = _counties(rng, COUNTIES[population]), "y ~ rural"
+        table, truth = _counties(rng, COUNTIES[population])
+        formula = "y ~ rural"
     else:
-        units = league_population(population)
-        table, truth, formula = units.sample(rng), units.truth, units.formula
+        units = populations.population(population)
+        table = units.sample(rng)
+        truth = units.truth
+        formula = units.formula
     left_out, counted = np.split(rng.permutation(len(table))[: unsampled + exact], [unsampled])
     table = table.astype({"n": float})
     table.loc[left_out, ["y", "se", "n"]] = np.nan
-    table.loc[counted, "y"], table.loc[counted, "se"] = truth[counted], np.nan
-    options: dict[str, Any] = {"area": "area", "se": "se", "n": "n", "missing_error": "exact"}
-    return AreaData.from_frame(formula, table, **options), truth
+    table.loc[counted, "y"] = truth[counted]
+    table.loc[counted, "se"] = np.nan
+    areas = AreaData.from_frame(formula, table, area="area", se="se", n="n", missing_error="exact")
+    return areas, truth
 
 
 @cache
@@ -74,33 +78,29 @@ def simulated_map(
     rng: np.random.Generator, K: int = 3000, rho: float = 0.6, tau: float = 0.5
 ) -> tuple[AreaData, Array]:
     """Autoregressive effects on `planar_pairs`, with variances that span a factor of 20."""
-    X, variance = np.c_[np.ones(K), rng.standard_normal((K, 2))], np.exp(-3 * rng.random(K))
+    X = np.c_[np.ones(K), rng.standard_normal((K, 2))]
+    variance = np.exp(-3 * rng.random(K))
     lattice = Lattice(spatial_weights(planar_pairs(K), np.arange(K)), variance > 0, X, variance)
     truth = X.sum(axis=1) + lattice.spread(rho, tau * rng.standard_normal(K))
     y = truth + np.sqrt(variance) * rng.standard_normal(K)
     return AreaData.from_arrays(y, X, var=variance), truth
 
 
-def _real_neighbours(areas: AreaData) -> Any:
-    """The 48 contiguous states leave Alaska, Hawaii and the territories as islands."""
-    return _example_map("G_utm.shp" if len(areas) > 100 else "us48.shp")
-
-
-def _spatial(
-    neighbours: Callable[[AreaData], Any], areas: AreaData, rng: np.random.Generator, **options: Any
-) -> xr.Dataset:
+def _spatial_bootstrap(areas: AreaData, rng: np.random.Generator) -> xr.Dataset:
+    """On Georgia's map, or on the 48 contiguous states', which leaves the others as islands."""
     with holding_warnings():
-        found = bootstrap(areas, neighbours=neighbours(areas), keep_draws=False, rng=rng, **options)
-    return found["estimates"]
+        shapes = _example_map("G_utm.shp" if len(areas) > 100 else "us48.shp")
+        return bootstrap(areas, neighbours=shapes, draws=300, keep_draws=False, rng=rng)[
+            "estimates"
+        ]
 
 
-_ON_MAP = partial(_spatial, _real_neighbours, draws=300)
 STUDIES = {
     "league-maps": Study(
         "Real populations on real maps, with unsampled and exact areas",
         real_map,
         grid(population=[*STATES, *COUNTIES]),
-        {"spatial": _ON_MAP},
+        {"spatial": _spatial_bootstrap},
         replications=20,
         intervals=True,
         baseline=("independent", {}),

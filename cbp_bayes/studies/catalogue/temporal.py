@@ -16,18 +16,18 @@ def panel_league(
 ) -> tuple[AreaData, Array]:
     """One sample, with a level for each period; or with a trend, and no sample in the last."""
     units = panel_population(panel)
-    table, term = units.sample(rng), "time" if forecast else "C(time)"
+    table = units.sample(rng)
     if forecast:
         table.loc[table["time"] == table["time"].max(), ["y", "se"]] = np.nan
-    formula = f"{units.formula} + {term}"
-    return AreaData.from_frame(
-        formula, table, area="area", time="time", se="se", n="n"
-    ), units.truth
+    formula = units.formula + (" + time" if forecast else " + C(time)")
+    areas = AreaData.from_frame(formula, table, area="area", time="time", se="se", n="n")
+    return areas, units.truth
 
 
 def period_by_period(areas: AreaData, rng: np.random.Generator) -> Array:
     """The default fit of each period alone, by row."""
-    formula, theta = areas.formula.rpartition(" + ")[0], np.full(len(areas), np.nan)
+    formula = areas.formula.rpartition(" + ")[0]
+    theta = np.full(len(areas), np.nan)
     for _, table in areas.frame.reset_index(drop=True).groupby("time"):
         if table["y"].notna().any():
             alone = AreaData.from_frame(formula, table, area="area", se="se", n="n")

@@ -12,7 +12,7 @@ from cbp_bayes.data.areas import AreaData
 
 
 @dataclass(frozen=True)
-class Batch:
+class Surveys:
     """Data sets, as rows of y, that share covariates and known variances.
 
     The first `len(variance)` areas are sampled, and any further rows of X are not.
@@ -26,7 +26,8 @@ class Batch:
     def data_set(self, row: int) -> tuple[AreaData, Array]:
         """One data set in the form that a user's scenario gives."""
         gap = np.full(len(self.X) - len(self.variance), np.nan)
-        y, variance = np.append(self.y[row], gap), np.append(self.variance, gap)
+        y = np.append(self.y[row], gap)
+        variance = np.append(self.variance, gap)
         return AreaData.from_arrays(y, self.X, var=variance), self.truth[row]
 
 
@@ -34,19 +35,19 @@ class Batch:
 class Batched:
     """A scenario that can make a whole batch at once, which lets point methods fit it at once."""
 
-    make: Callable[..., Batch]
+    make: Callable[..., Surveys]
 
     def __call__(self, rng: np.random.Generator, **setting: object) -> tuple[AreaData, Array]:
         return self.make(rng, 1, **setting).data_set(0)
 
 
-def _observe(rng: np.random.Generator, X: Array, variance: Array, truth: Array) -> Batch:
+def _observe(rng: np.random.Generator, X: Array, variance: Array, truth: Array) -> Surveys:
     noise = np.sqrt(variance) * rng.standard_normal((len(truth), len(variance)))
-    return Batch(X, variance, truth[:, : len(variance)] + noise, truth)
+    return Surveys(X, variance, truth[:, : len(variance)] + noise, truth)
 
 
 def _covariates(rng: np.random.Generator, count: int, further: int) -> Array:
-    # Its own stream, so that adding covariates leaves the other draws as they were.
+    # They have their own stream, so that adding covariates changes no other draw.
     return np.vstack([np.ones(count), rng.spawn(1)[0].standard_normal((further, count))]).T
 
 
@@ -57,13 +58,15 @@ def latent_groups(
     beta1: float = 1.0,
     q: int = 0,
     unsampled: int = 0,
-) -> Batch:
+) -> Surveys:
     """Section 5.1: the precise areas lie `beta1` higher, and `q` covariates are irrelevant."""
-    X, group = _covariates(rng, K + unsampled, q), rng.random(K + unsampled) < 0.5
+    X = _covariates(rng, K + unsampled, q)
+    group = rng.random(K + unsampled) < 0.5
     truth = beta1 * group + rng.standard_normal((count, K + unsampled))
     return _observe(rng, X, np.where(group[:K], 1 / 10, 1 / 2), truth)
 
 
+#: Distributions of the area effects, each with mean 0 and variance 1.
 _EFFECTS: dict[str, Callable[[np.random.Generator, tuple[int, int]], Array]] = {
     "normal": lambda rng, size: rng.standard_normal(size),
     "mixture": lambda rng, size: (rng.choice([-1, 1], size) + rng.standard_normal(size)) / 2**0.5,
@@ -82,12 +85,13 @@ def ignored_size(
     effects: str = "normal",
     spread: float = 0.0,
     unsampled: int = 0,
-) -> Batch:
+) -> Surveys:
     """Section 5.2: effects correlate with sample size. Their sd goes as se to the power `spread`.
 
     Unsampled areas are like the sampled ones, with a sample size drawn from theirs.
     """
-    sizes, X = np.exp(np.linspace(0, 3, K)), _covariates(rng, K + unsampled, 2)
+    sizes = np.exp(np.linspace(0, 3, K))
+    X = _covariates(rng, K + unsampled, 2)
     n = np.append(sizes, rng.choice(sizes, unsampled))
     sd = tau * np.sqrt(1 - rho**2) * np.sqrt(n**-spread / np.mean(sizes**-spread))
     truth = rho * tau * n / sizes.std(ddof=1) + sd * _EFFECTS[effects](rng, (count, len(n)))
@@ -96,7 +100,7 @@ def ignored_size(
 
 def informative_size(
     rng: np.random.Generator, count: int, K: int = 10, sigma2: float = 1.0, rho: float = 0.0
-) -> Batch:
+) -> Surveys:
     """Table 1, with mean n = sd(n) = 5 and xi = 1.
 
     The printed table arises when the noise has variance sigma2^2 / n while the estimators are told
@@ -112,10 +116,10 @@ def informative_size(
     c1 = 5 * rho / np.mean(f * n)
     truth = c1 * f + np.sqrt(1 - c1**2 * (f @ f) / (K - 1)) * rng.standard_normal((count, K))
     y = truth + sigma2 / np.sqrt(n) * rng.standard_normal((count, K))
-    return Batch(np.ones((K, 1)), sigma2 / n, y, truth)
+    return Surveys(np.ones((K, 1)), sigma2 / n, y, truth)
 
 
-def either(rng: np.random.Generator, count: int, **setting: float) -> Batch:
+def either(rng: np.random.Generator, count: int, **setting: float) -> Surveys:
     """Section 5.1's design if the setting has `beta1`, and otherwise section 5.2's."""
-    design: Callable[..., Batch] = latent_groups if "beta1" in setting else ignored_size
+    design: Callable[..., Surveys] = latent_groups if "beta1" in setting else ignored_size
     return design(rng, count, **setting)

@@ -24,10 +24,12 @@ Scenario = Callable[..., tuple[AreaData, Any]]
 
 @dataclass(frozen=True, eq=False)
 class _Sampling:
+    """A scenario that takes a simple random sample of each area's units."""
+
     formula: str
     units: pd.DataFrame
     table: pd.DataFrame
-    member: Index
+    member: Index  # each unit's area
     truth: Array
     transform: str | None
 
@@ -90,19 +92,23 @@ def proportions(
     rng: np.random.Generator, K: int = 50, rate: float = 0.2, tau: float = 0.5
 ) -> tuple[AreaData, Array]:
     """Binomial counts with n from 5 to 100. The truth is logistic and the model is arcsine."""
-    n, x = np.round(np.geomspace(5, 100, K)), rng.standard_normal(K)
+    n = np.round(np.geomspace(5, 100, K))
+    x = rng.standard_normal(K)
     truth = expit(logit(rate) + 0.4 * x + tau * rng.standard_normal(K))
-    y, X = rng.binomial(n.astype(int), truth) / n, np.column_stack([np.ones(K), x])
+    y = rng.binomial(n.astype(int), truth) / n
+    X = np.column_stack([np.ones(K), x])
     return AreaData.from_arrays(y, X, n=n, transform="arcsine"), truth
 
 
+#: The cells along each side of the spatial scenario's square grid.
 SIDE = 8
 
 
 def grid_neighbours() -> pd.DataFrame:
     """The pairs of touching cells in the spatial scenario's square grid."""
     cells = np.arange(SIDE**2).reshape(SIDE, SIDE)
-    first, second = np.append(cells[:-1], cells[:, :-1]), np.append(cells[1:], cells[:, 1:])
+    first = np.append(cells[:-1], cells[:, :-1])
+    second = np.append(cells[1:], cells[:, 1:])
     return pd.DataFrame({"area": first, "neighbour": second})
 
 
