@@ -31,7 +31,7 @@ def import_arviz() -> Any:
     return arviz
 
 
-def pack(groups: dict[str, xr.Dataset]) -> Result:
+def pack(groups: Groups) -> Result:
     """The installed stack's container, with the attributes of `estimates` on its root too."""
     attrs = dict(groups["estimates"].attrs)
     if _uses_inference_data():
@@ -49,13 +49,6 @@ def is_collection(value: Any) -> bool:
     if not isinstance(value, dict):
         return False
     return isinstance(value, Collection) or not isinstance(value.get("estimates"), xr.Dataset)
-
-
-def like(result: Result, groups: Groups) -> Result:
-    """The groups in the form that the result has."""
-    if isinstance(result, xr.Dataset):
-        return groups["estimates"]
-    return groups if isinstance(result, dict) else pack(groups)
 
 
 def unpack(result: Result) -> Groups:
@@ -83,21 +76,32 @@ def estimates_of(result: Result, stacked: bool = False) -> xr.Dataset:
             "this result has no estimates by area. "
             + phrase("Pass what cb.fit, {cb.bootstrap} or {cb.sample} gave.")
         )
-    others = [str(dim) for dim in estimates["theta"].dims if dim != "area"]
-    if others and not stacked:
-        picks = "".join(_picking(estimates, dim) for dim in others)
+    if not stacked and (dims := outer_dims(estimates)):
+        picks = "".join(_picking(estimates, dim) for dim in dims)
         raise InputError(f"this result holds several groups or periods. Pick one with {picks}.")
     return estimates
+
+
+def outer_dims(estimates: xr.Dataset) -> list[str]:
+    """The dimensions of the groups and the periods, outermost first."""
+    return [str(dim) for dim in estimates["theta"].dims if dim != "area"]
+
+
+def names_by_area(dataset: xr.Dataset) -> dict[str, xr.Variable]:
+    """The coordinate `area`, with the areas' labels and the parts of their codes."""
+    return {str(n): v for n, v in dataset.coords.variables.items() if v.dims == ("area",)}
 
 
 def _picking(estimates: xr.Dataset, dim: str) -> str:
     """Code for the first entry along a dimension, which runs on either version of ArviZ."""
     labels = estimates[dim].to_numpy()
-    verb, first = "sel", labels[:1].tolist()[0]
-    if dim in ("method", "tolerance") or labels.dtype.kind == "M":
-        verb, first = "isel", 0
-    plain = dim.isidentifier() and not iskeyword(dim)
-    return f".{verb}({dim}={first!r})" if plain else f".{verb}(**{{{dim!r}: {first!r}}})"
+    # `sel` takes these two names for options of its own, and a date has no literal form.
+    by_position = dim in ("method", "tolerance") or labels.dtype.kind == "M"
+    selector = "isel" if by_position else "sel"
+    first = 0 if by_position else labels.item(0)
+    if dim.isidentifier() and not iskeyword(dim):
+        return f".{selector}({dim}={first!r})"
+    return f".{selector}(**{{{dim!r}: {first!r}}})"
 
 
 def elpd_loo(result: Result) -> tuple[float, float]:

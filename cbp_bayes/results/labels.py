@@ -11,6 +11,8 @@ from cbp_bayes.results.container import Result, estimates_of
 from cbp_bayes.results.parts.split import is_stacked, parts_of
 
 _BREAK = re.compile(r"[;,] ")
+#: A short name leaves out an ending that this share of the labels have.
+_NEARLY_ALL = 0.9
 
 
 def labels_of(estimates: xr.Dataset) -> pd.Series:
@@ -27,7 +29,7 @@ def labels_of(estimates: xr.Dataset) -> pd.Series:
 
 def shared_ending(labels: pd.Series, share: float = 1.0) -> str:
     """The longest ending, such as "; Kent County; Delaware", that this share of labels have."""
-    endings = Counter(text[at.start() :] for text in labels for at in _BREAK.finditer(text))
+    endings = Counter(text[mark.start() :] for text in labels for mark in _BREAK.finditer(text))
     common = [text for text, count in endings.items() if count >= max(share * len(labels), 2)]
     return max(common, key=len, default="")
 
@@ -37,7 +39,7 @@ def names_of(estimates: xr.Dataset) -> pd.Series:
     labels = labels_of(estimates)
     if "label" not in estimates.variables:
         return labels
-    ending = shared_ending(labels, 0.9)
+    ending = shared_ending(labels, _NEARLY_ALL)
     names = pd.Series([text.removesuffix(ending) for text in labels], labels.index, dtype=object)
     twice = names.duplicated(keep=False).to_numpy()
     names[twice] = [f"{name} ({code})" for code, name in names[twice].items()]
@@ -54,6 +56,6 @@ def one_fit(result: Result) -> xr.Dataset:
 
 def by_area(estimates: xr.Dataset) -> pd.DataFrame:
     """One fit's variables by area, as a table."""
-    variables = {name: estimates.variables[name] for name in estimates.data_vars}
+    variables = estimates.data_vars.variables
     columns = {name: v.to_numpy() for name, v in variables.items() if v.dims == ("area",)}
     return pd.DataFrame(columns, estimates.indexes["area"])

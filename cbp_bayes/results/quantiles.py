@@ -6,12 +6,22 @@ from scipy.special import ndtr, stdtrit
 from cbp_bayes.core.arrays import Array, Mask
 from cbp_bayes.data.areas import AreaData
 
+#: An estimate, its error and the limits of its interval, in the order that results have them.
+HEADLINE = ("theta", "rmse", "lower", "upper")
+MEDIAN_NOTE = "the posterior is too skewed to have a stable mean, so this is its median"
+#: A mean is given up if draws with this probability would exceed the median by this factor.
+_TAIL_PROBABILITY = 1e-5
+_TAIL_RATIO = 50.0
+#: It is also given up if less than this share of the draws lie on one side of it.
+_LEAST_SHARE = 0.025
 
-def smallest(draws: Array, wanted: int) -> Array:
+
+def _smallest(draws: Array, wanted: int) -> Array:
     """The `wanted` lowest values of each row, in order, without sorting whole rows.
 
     A row is dealt into groups. `wanted` of the groups' minima lie at or below the `wanted`-th
-    lowest of them, and few other values do, so only those are sorted.
+    lowest of them, and few other values do, so only those are sorted. The number of groups
+    affects only the speed.
     """
     rows, count = draws.shape
     groups = 2 * wanted + 16
@@ -19,12 +29,12 @@ def smallest(draws: Array, wanted: int) -> Array:
         return np.sort(draws, axis=1)[:, :wanted]
     minima = draws[:, : count - count % groups].reshape(rows, -1, groups).min(axis=1)
     minima.sort(axis=1)
-    at = np.flatnonzero(draws <= minima[:, wanted - 1, None])
-    found = np.diff(np.searchsorted(at, count * np.arange(rows + 1)))
-    tails = np.full((rows, found.max(initial=wanted)), np.inf)
-    tails[np.arange(tails.shape[1]) < found[:, None]] = draws.take(at)
+    candidates = np.flatnonzero(draws <= minima[:, wanted - 1, None])
+    per_row = np.diff(np.searchsorted(candidates, count * np.arange(rows + 1)))
+    tails = np.full((rows, per_row.max(initial=wanted)), np.inf)
+    tails[np.arange(tails.shape[1]) < per_row[:, None]] = draws.take(candidates)
     tails.sort(axis=1)
-    tails[found < wanted] = np.nan  # an area with no estimate
+    tails[per_row < wanted] = np.nan  # an area with no estimate
     return tails[:, :wanted]
 
 
@@ -39,7 +49,7 @@ def summarise(draws: Array, centre: Array, level: float) -> dict[str, Array]:
     place = max((count + 1) * (1 - level) / 2 - 1, 0)
 
     def lower(values: Array) -> Array:
-        below, above = smallest(values, int(place) + 2)[:, -2:].T
+        below, above = _smallest(values, int(place) + 2)[:, -2:].T
         return below + place % 1 * (above - below)
 
     errors = draws - centre[:, None]
@@ -47,39 +57,41 @@ def summarise(draws: Array, centre: Array, level: float) -> dict[str, Array]:
     return {"rmse": rmse, "lower": lower(draws), "upper": -lower(np.negative(draws, out=errors))}
 
 
-#: A mean is given up if one draw in 100,000 would exceed the median 50 times over.
-_RARE, _RATIO = 1e-5, 50.0
-
-MEDIAN_NOTE = "the posterior is too skewed to have a stable mean, so this is its median"
+def limits_around(theta: Array, summaries: dict[str, Array]) -> dict[str, Array]:
+    """The summaries, with `lower` and `upper` moved out to the estimate where they miss it."""
+    lower = np.minimum(summaries["lower"], theta)
+    upper = np.maximum(summaries["upper"], theta)
+    return summaries | {"lower": lower, "upper": upper}
 
 
 def tail_df(areas: AreaData, variance_df: Array | float = np.inf) -> Array:
     """Degrees of freedom of the Student-t tail of each area's log theta; inf if it has none.
 
-    An unsampled area's tail comes from the doubt about tau. A sampled area's own estimate cuts
-    that tail short, unless its sampling variance, on `variance_df`, is in doubt too.
+    An unsampled area's tail comes from the uncertainty of tau. A sampled area's own estimate cuts
+    that tail short, unless its sampling variance, on `variance_df`, is uncertain too.
     """
-    spare = max(int(areas.sampled.sum()) - len(areas.coef) - 1, 1)
-    return spare + np.where(areas.sampled, variance_df, 0.0)
+    residual_df = max(int(areas.sampled.sum()) - len(areas.coef) - 1, 1)
+    return residual_df + np.where(areas.sampled, variance_df, 0.0)
 
 
 def too_skewed(log_sd: Array, df: Array) -> Mask:
     """Whether exp(theta) has no stable mean, given theta's scale and the df of its tail."""
-    return log_sd * stdtrit(df, 1 - _RARE) > np.log(_RATIO)
+    return log_sd * stdtrit(df, 1 - _TAIL_PROBABILITY) > np.log(_TAIL_RATIO)
 
 
-def without_mean(theta: Array, df: Array) -> Mask:
+def _without_mean(theta: Array, df: Array) -> Mask:
     """Rows of positive draws whose mean would hang on a few of them.
 
     The exponential of a Student-t variable has no mean. That is harmless while the tail that
     causes it is out of any run's reach. The test uses quantiles, which vary little with the seed.
     """
-    found, rows = np.zeros(len(theta), dtype=bool), np.isfinite(df)
+    skewed = np.zeros(len(theta), dtype=bool)
+    rows = np.isfinite(df)
     if rows.any():
         middle, high = np.quantile(theta[rows], [0.5, ndtr(1)], axis=1)
         with np.errstate(divide="ignore", invalid="ignore"):
-            found[rows] = too_skewed(np.log(high / middle), df[rows])
-    return found
+            skewed[rows] = too_skewed(np.log(high / middle), df[rows])
+    return skewed
 
 
 def summarise_posterior(
@@ -91,13 +103,14 @@ def summarise_posterior(
     and as `rmse` half the width of its central 68%, which is the sd of a normal variable.
     `median` asks for the median in every row.
     """
-    wild = np.zeros(len(theta), dtype=bool) if df is None else without_mean(theta, df)
+    no_mean = np.zeros(len(theta), dtype=bool) if df is None else _without_mean(theta, df)
     with np.errstate(over="ignore", invalid="ignore"):
         centre = np.median(theta, axis=1) if median else theta.mean(axis=1)
-        # Nor is a mean of any use if it lies beyond nearly all the draws.
-        above, below = ((side * (theta - centre[:, None]) > 0).mean(axis=1) for side in (1, -1))
-        wild |= (np.minimum(above, below) < 0.025) & (np.minimum(above, below) > 0)
-        low, centre[wild], high = np.quantile(theta[wild], ndtr([-1, 0, 1]), axis=1)
-        found = {"theta": centre, **summarise(theta, centre, level)}
-    found["rmse"][wild] = (high - low) / 2
-    return found | {"no_mean": wild}
+        above = (theta > centre[:, None]).mean(axis=1)
+        below = (theta < centre[:, None]).mean(axis=1)
+        share = np.minimum(above, below)
+        no_mean |= (share < _LEAST_SHARE) & (share > 0)
+        low, centre[no_mean], high = np.quantile(theta[no_mean], ndtr([-1, 0, 1]), axis=1)
+        summaries = summarise(theta, centre, level)
+    summaries["rmse"][no_mean] = (high - low) / 2
+    return {"theta": centre, **summaries, "no_mean": no_mean}

@@ -9,16 +9,17 @@ import numpy as np
 import xarray as xr
 
 from cbp_bayes.errors import InputError
-from cbp_bayes.files.write import StrPath, check_writable, replacing
+from cbp_bayes.files.write import StrPath, replacing
 from cbp_bayes.record import FORMAT_VERSION
 from cbp_bayes.results.container import Groups, Result, pack, unpack
-from cbp_bayes.results.parts.ragged import held_cells, held_values, padded, padded_along
+from cbp_bayes.results.parts.ragged import padded, padded_along
+from cbp_bayes.results.parts.rows import RowIndex
 
-__all__ = ["StrPath", "check_writable", "load", "replacing", "save"]
+#: Ends the name of the group in which a file holds another group's padded variables.
 _CELLS = "_cells"
 
 
-class _Patient(io.FileIO):
+class _ErrorDeferringFile(io.FileIO):
     """A file that notes a failed write and goes on, as HDF5 crashes if it is told of one."""
 
     failure: OSError | None = None
@@ -40,36 +41,44 @@ class _Patient(io.FileIO):
             return size or 0
 
 
-def _gathered(groups: Groups) -> Groups:
+def _compacted(groups: Groups) -> Groups:
     """Padded variables move to a group of their own, with one entry for each cell that is held."""
-    found, row = dict(groups), groups["estimates"].variables.get("row")
-    for name, group in groups.items() if row is not None else ():
-        dims = {n: dim for n, v in group.variables.items() if (dim := padded_along(v))}
-        if row is None or not dims:
+    estimates = groups["estimates"]
+    compact = dict(groups)
+    for name, group in groups.items():
+        dims = {
+            n: dim for n, variable in group.variables.items() if (dim := padded_along(variable))
+        }
+        if not dims or "row" not in estimates:
             continue
         dim = next(iter(dims.values()))
-        cells, variables = held_cells(row, dim), {}
-        for n in dims:
-            variable = group.variables[n]
-            others = [d for d in variable.dims if d not in (dim, "area")]
+        positions = RowIndex.of(estimates).positions
+        cells = np.unique(positions[dim] * estimates.sizes["area"] + positions["area"])
+        layer, area = np.divmod(cells, group.sizes["area"])
+        index = RowIndex({dim: layer, "area": area})
+        held = xr.Dataset(coords={"_cell": cells}, attrs={"by": dim})
+        for variable_name in dims:
+            variable = group.variables[variable_name]
+            others = [d for d in variable.dims if d not in index.positions]
             attrs = variable.attrs | {"dims": json.dumps(variable.dims)}
-            variables[n] = ("_cell", *others), held_values(variable, dim, cells), attrs
-        found[name] = group.drop_vars(dims)
-        found[name + _CELLS] = xr.Dataset(variables, {"_cell": cells}, {"by": dim})
-    return found
+            held[variable_name] = ("_cell", *others), index.take(variable), attrs
+        compact[name] = group.drop_vars(dims)
+        compact[name + _CELLS] = held
+    return compact
 
 
-def _scattered(groups: Groups) -> Groups:
-    """The reverse of `_gathered`."""
-    found = {name: group for name, group in groups.items() if not name.endswith(_CELLS)}
-    for name in [name for name in found if name + _CELLS in groups]:
-        held = groups[name + _CELLS]
-        for n, values in held.items():
-            sizes = {dim: found[name].sizes[dim] for dim in json.loads(values.attrs.pop("dims"))}
-            variable = padded(sizes, held.attrs["by"], held["_cell"].to_numpy(), values.to_numpy())
-            variable.attrs = values.attrs
-            found[name][n] = variable
-    return found
+def _expanded(groups: Groups) -> Groups:
+    """The reverse of `_compacted`."""
+    expanded = {name: group for name, group in groups.items() if not name.endswith(_CELLS)}
+    for name, group in expanded.items():
+        held = groups.get(name + _CELLS, xr.Dataset())
+        for variable_name, values in held.items():
+            sizes = {dim: group.sizes[dim] for dim in json.loads(values.attrs.pop("dims"))}
+            cells = held["_cell"].to_numpy()
+            group[variable_name] = padded(
+                sizes, held.attrs["by"], cells, values.to_numpy(), values.attrs
+            )
+    return expanded
 
 
 def save(result: Result, path: StrPath) -> None:
@@ -80,13 +89,11 @@ def save(result: Result, path: StrPath) -> None:
     groups = unpack(result)
     if "estimates" not in groups:
         raise InputError("this result has no estimates group. Save it with its own to_netcdf.")
-    lone = list(groups) == ["estimates"]
-    root = {"format_version": FORMAT_VERSION, "container": "dataset" if lone else "groups"}
-    groups = {name: group.drop_encoding() for name, group in _gathered(groups).items()}
-    tree = xr.DataTree.from_dict(
-        {"/": xr.Dataset(attrs=groups["estimates"].attrs | root), **groups}
-    )
-    with replacing(path) as scratch, _Patient(scratch, "w+") as file:
+    container = "dataset" if len(groups) == 1 else "groups"
+    attrs = groups["estimates"].attrs | {"format_version": FORMAT_VERSION, "container": container}
+    groups = {name: group.drop_encoding() for name, group in _compacted(groups).items()}
+    tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups})
+    with replacing(path) as scratch, _ErrorDeferringFile(scratch, "w+") as file:
         tree.to_netcdf(file, engine="h5netcdf")
         if file.failure:
             raise file.failure
@@ -112,23 +119,23 @@ def load(path: StrPath) -> Result:
             raise foreign
     try:
         with xr.open_datatree(file, engine="h5netcdf", decode_timedelta=False) as tree:
-            root = tree.attrs
+            container = tree.attrs.get("container")
+            version = tree.attrs.get("format_version")
             # Other programs have a format_version too.
-            ours = "container" in root and isinstance(root.get("format_version"), int | np.integer)
-            found = root.get("format_version") if ours else None
-            known = found is not None and found <= FORMAT_VERSION
-            groups = unpack(tree.load()) if known else {}
+            ours = container is not None and isinstance(version, int | np.integer)
+            newer = ours and tree.attrs["format_version"] > FORMAT_VERSION
+            groups = unpack(tree.load()) if ours and not newer else {}
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise InputError(
             f"{path} is truncated, damaged or not a netCDF file ({error}). "
             "Copy it again, or rerun the analysis."
         ) from None
-    if found is not None and not known:
+    if newer:
         raise InputError(
-            f"{path} has format version {found}, newer than the version {FORMAT_VERSION} that "
+            f"{path} has format version {version}, newer than the version {FORMAT_VERSION} that "
             "this release reads. Upgrade cbp_bayes."
         )
     if "estimates" not in groups:
         raise foreign
-    groups = _scattered({name: _restore(group) for name, group in groups.items()})
-    return groups["estimates"] if root.get("container") == "dataset" else pack(groups)
+    groups = _expanded({name: _restore(group) for name, group in groups.items()})
+    return groups["estimates"] if container == "dataset" else pack(groups)

@@ -45,10 +45,11 @@ def _has_codes(values: pd.Series, area: np.ndarray, what: str, indexed: bool) ->
     index = values.index
     if index.name is not None or index.dtype.kind not in "iu":
         return True
-    codes, rows = keys(area), keys(index)
-    if not codes.isin(rows).all():
+    codes = keys(area)
+    labels = keys(index)
+    if not codes.isin(labels).all():
         return not (counts_rows(index) and len(index) == len(area))
-    if indexed or codes.equals(rows):
+    if indexed or codes.equals(labels):
         return True
     # A frame's column keeps its row numbers through filters and sorts, and has a name.
     if values.name is not None or counts_rows(index):

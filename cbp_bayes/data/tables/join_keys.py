@@ -4,20 +4,26 @@ import re
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate, pairwise
 from typing import Any
 
 import pandas as pd
 
+from cbp_bayes.data.tables.area_codes import is_measurement
 from cbp_bayes.errors import InputError, warn
 from cbp_bayes.files.columns import LABEL, as_list, find_column, keys, tidy, with_names
-from cbp_bayes.messages import (
-    listing,
-    phrase,
-)
+from cbp_bayes.messages import listing, phrase
 
 #: The US Census Bureau's summary level and variant, as in 1400000US06001400100.
 _PREFIX = re.compile(r"\d{3}[0-9A-Z]{2,4}US(?=.)")
+#: A column whose name says that it holds codes.
 _CODES = re.compile(r"(?i)cod|fips|fp\d*$|geo|area|district|county|region|state|key")
+#: For speed, prefixes are looked for in about this many codes, and parts of codes in so many rows.
+_CODES_SAMPLED = 100
+_ROWS_SAMPLED = 50
+#: A code may be made of this many columns, as of state, county, tract, block group and block.
+_MOST_PARTS = 5
 
 
 def texts(values: pd.Series) -> pd.Index:
@@ -34,38 +40,36 @@ def _glued(frame: pd.DataFrame, names: list[Any]) -> pd.Index:
     return code
 
 
-def _split(code: str) -> tuple[str, str]:
-    end = found.end() if (found := _PREFIX.match(code)) else 0
+def _split_prefix(code: str) -> tuple[str, str]:
+    match = _PREFIX.match(code)
+    end = match.end() if match else 0
     return code[:end], code[end:]
+
+
+def _has_prefixes(codes: pd.Index) -> bool:
+    return any(map(_PREFIX.match, codes[:: len(codes) // _CODES_SAMPLED + 1]))
 
 
 def _by_prefix(ours: pd.Index, theirs: pd.Index) -> tuple[pd.Index, str]:
     """Their codes with our prefixes. Two prefixes must stand for the same kind of area."""
-    known: dict[str, list[str]] = {}
-    prefixes: dict[int, set[str]] = {}
-    for prefix, short in map(_split, ours):
-        known.setdefault(short, []).append(prefix)
-        prefixes.setdefault(len(short), set()).add(prefix)
-    spelled, seen, whole = [], set(), set(ours)
+    by_code: dict[str, list[str]] = {}
+    by_length: dict[int, set[str]] = {}
+    for prefix, short in map(_split_prefix, ours):
+        by_code.setdefault(short, []).append(prefix)
+        by_length.setdefault(len(short), set()).add(prefix)
+    known = set(ours)
+    respelled = []
+    prefixes = set()
     for code in theirs:
-        prefix, short = _split(code)
-        offered = known.get(short, []) or list(prefixes.get(len(short), ()))
+        prefix, short = _split_prefix(code)
+        offered = by_code.get(short) or list(by_length.get(len(short), ()))
+        # The first three digits are the summary level.
         fits = [p for p in offered if not p or not prefix or p[:3] == prefix[:3]]
-        spelled.append(fits[0] + short if len(fits) == 1 and code not in whole else code)
-        seen |= {prefix, *fits} if spelled[-1] != code else set()
-    return pd.Index(
-        spelled, dtype=object
-    ), f"leaving aside the prefix {listing(sorted(seen - {''}))}"
-
-
-@dataclass(frozen=True)
-class _Reading:
-    """Some columns of the second table, read as codes of the first."""
-
-    names: list[Any]
-    codes: pd.Index  # in the first table's spelling
-    how: str
-    matched: int  # of the first table's distinct codes
+        respelled.append(fits[0] + short if len(fits) == 1 and code not in known else code)
+        if respelled[-1] != code:
+            prefixes |= {prefix, *fits}
+    how = f"leaving aside the prefix {listing(sorted(prefixes - {''}))}"
+    return pd.Index(respelled, dtype=object), how
 
 
 def _by_label(left: pd.DataFrame, name: Any, theirs: pd.Index, what: str) -> pd.Index:
@@ -80,91 +84,103 @@ def _by_label(left: pd.DataFrame, name: Any, theirs: pd.Index, what: str) -> pd.
             f"{listing(twice['code'][twice['label'] == label])} in column {name!r}. Give it the "
             "codes, with one row for each."
         )
-    known = dict(zip(pairs["label"], pairs["code"], strict=True))
-    return pd.Index([known.get(code, code) for code in theirs], dtype=object)
-
-
-def _read(
-    left: pd.DataFrame,
-    here: list[Any],
-    ours: pd.Index,
-    right: pd.DataFrame,
-    there: list[Any],
-    what: str,
-) -> _Reading:
-    """The spelling of these columns that matches most of our distinct codes."""
-    theirs = _glued(right, there)
-
-    def spellings() -> Iterator[tuple[pd.Index, str]]:
-        yield theirs, ""
-        if any(
-            _PREFIX.match(code)
-            for codes in (ours, theirs)
-            for code in codes[:: len(codes) // 100 + 1]
-        ):
-            yield _by_prefix(ours, theirs)
-        if len(here) == len(there) == 1 and not ours.isin(theirs).any():
-            if f"{here[0]}{LABEL}" in left:
-                yield _by_label(left, here[0], theirs, what), "by the value labels"
-            if f"{there[0]}{LABEL}" in right:
-                yield texts(right[f"{there[0]}{LABEL}"]), "by the value labels"
-
-    best = _Reading(there, theirs, "", -1)
-    for codes, how in spellings():
-        if (matched := int(ours.isin(codes).sum())) > best.matched:
-            best = _Reading(there, codes, how, matched)
-        if matched == len(ours):
-            break
-    return best
+    code_of = dict(zip(pairs["label"], pairs["code"], strict=True))
+    return pd.Index([code_of.get(code, code) for code in theirs], dtype=object)
 
 
 def _candidates(right: pd.DataFrame) -> Iterator[list[Any]]:
     """Each column that could hold codes, then each run of them that could make one."""
-    top, run = right.head(50), list[Any]()
-    cells = {name: texts(values) for name, values in top.items()}
-    for name, values in top.items():
-        if values.dtype.kind != "f" or (values.dropna() % 1 == 0).all():
-            yield [name]
-    for name, text in cells.items():
-        part = text.str.isdigit().all() and text.str.len().nunique() == 1
-        run = [*run[-4:], name] if part else []
+    top = right.head(_ROWS_SAMPLED)
+    yield from ([name] for name, values in top.items() if not is_measurement(values))
+    run: list[Any] = []
+    for name, cells in {name: texts(values) for name, values in top.items()}.items():
+        fixed_digits = cells.str.isdigit().all() and cells.str.len().nunique() == 1
+        run = [*run, name][-_MOST_PARTS:] if fixed_digits else []
         yield from (run[start:] for start in range(len(run) - 1))
 
 
-def _search(left: pd.DataFrame, here: list[Any], right: pd.DataFrame, what: str) -> _Reading:
-    """The one column, or run of columns, that holds most of our codes."""
-    ours = _glued(left, here).unique()
-    found = [_read(left, here, ours, right, names, what) for names in _candidates(right)]
-    most = max((reading.matched for reading in found), default=0)
-    found = [r for r in found if r.matched == most and 2 * most >= len(ours)]
-    # Any row number or rank holds 1, 2, 3 and so on, and a join by that would be one by position.
-    counting = all(re.fullmatch(r"0|[1-9]\d{0,5}", code) for code in ours)
-    counting = counting and max(map(int, ours), default=0) <= 2 * len(right)
-    sure = [r for r in found if not counting or r.how or _CODES.search(str(r.names[0]))]
-    if sure and all(reading.codes.equals(sure[0].codes) for reading in sure):
-        return sure[0]
-    offered = listing([" + ".join(map(repr, r.names)) for r in found])
-    seen = (
-        f"{offered} could hold them" if found else f"Its columns are {listing(right.columns, 20)}"
-    )
-    raise InputError(
-        f"{what} has no column {' or '.join(map(repr, here))}, so it is not clear where its area "
-        f"codes are. {seen}. " + phrase("Name the column with {covariates_area=}, or rename it.")
-    )
+@dataclass(frozen=True)
+class _KeyColumns:
+    """Some columns of the second table, read as codes of the first."""
+
+    names: list[Any]
+    codes: pd.Index  # in the first table's spelling
+    how: str = ""  # they were respelled, if they were
+    matched: int = -1  # of the first table's distinct codes, once they are counted
 
 
-def _parts(left: pd.DataFrame, here: list[Any], codes: pd.Index, what: str) -> dict[Any, Any]:
-    """Whole codes cut into our columns."""
-    if len(here) == 1:
-        return {here[0]: codes}
-    widths = [set(texts(left[name]).str.len()) for name in here]
-    if any(len(width) > 1 for width in widths[:-1]):
+@dataclass(frozen=True)
+class _KeySearch:
+    """The search for the first table's codes in the second, which messages call `what`."""
+
+    left: pd.DataFrame
+    right: pd.DataFrame
+    area: list[Any]  # the first table's columns of codes
+    what: str
+
+    @cached_property
+    def codes(self) -> pd.Index:
+        """The first table's codes, each once."""
+        return _glued(self.left, self.area).unique()
+
+    def _spellings(self, names: list[Any]) -> Iterator[tuple[pd.Index, str]]:
+        theirs = _glued(self.right, names)
+        yield theirs, ""
+        if _has_prefixes(self.codes) or _has_prefixes(theirs):
+            yield _by_prefix(self.codes, theirs)
+        if len(self.area) == len(names) == 1 and not self.codes.isin(theirs).any():
+            if f"{self.area[0]}{LABEL}" in self.left:
+                yield _by_label(self.left, self.area[0], theirs, self.what), "by the value labels"
+            if f"{names[0]}{LABEL}" in self.right:
+                yield texts(self.right[f"{names[0]}{LABEL}"]), "by the value labels"
+
+    def read(self, names: list[Any]) -> _KeyColumns:
+        """These columns, in the first spelling that matches most of our codes."""
+        readings = []
+        for codes, how in self._spellings(names):
+            readings.append(_KeyColumns(names, codes, how, int(self.codes.isin(codes).sum())))
+            if readings[-1].matched == len(self.codes):
+                break
+        return max(readings, key=lambda reading: reading.matched)
+
+    def find(self) -> _KeyColumns:
+        """The one column, or run of columns, that holds most of our codes."""
+        readings = [self.read(names) for names in _candidates(self.right)]
+        most = max((reading.matched for reading in readings), default=0)
+        best = [r for r in readings if r.matched == most and 2 * most >= len(self.codes)]
+        # Any row number or rank holds 1, 2, 3 and so on, and a join by that would be by position.
+        whole = all(re.fullmatch(r"0|[1-9]\d{0,5}", code) for code in self.codes)
+        counting = whole and max(map(int, self.codes), default=0) <= 2 * len(self.right)
+        safe = [r for r in best if not counting or r.how or _CODES.search(str(r.names[0]))]
+        if safe and all(reading.codes.equals(safe[0].codes) for reading in safe):
+            return safe[0]
+        if best:
+            hint = f"{listing([_summed(reading.names) for reading in best])} could hold them"
+        else:
+            hint = f"Its columns are {listing(self.right.columns, 20)}"
         raise InputError(
-            f"the codes in {listing([repr(name) for name in here])} vary in length, so they cannot "
+            f"{self.what} has no column {' or '.join(map(repr, self.area))}, so it is not clear "
+            f"where its area codes are. {hint}. "
+            + phrase("Name the column with {covariates_area=}, or rename it.")
+        )
+
+
+def _summed(names: list[Any]) -> str:
+    return " + ".join(map(repr, names))
+
+
+def _cut(left: pd.DataFrame, area: list[Any], codes: pd.Index, what: str) -> list[pd.Index]:
+    """Whole codes cut into our columns."""
+    if len(area) == 1:
+        return [codes]
+    widths = [set(texts(left[name]).str.len()) for name in area[:-1]]
+    if any(len(width) > 1 for width in widths):
+        raise InputError(
+            f"the codes in {listing([repr(name) for name in area])} vary in length, so they cannot "
             f"be told apart in one column of {what}. Give it the same columns."
         )
-    cuts = [0, *pd.Series([min(width) for width in widths[:-1]]).cumsum(), None]
-    return {name: codes.str[a:b] for name, a, b in zip(here, cuts, cuts[1:], strict=False)}
+    cuts = [0, *accumulate(map(min, widths)), None]
+    return [codes.str[start:stop] for start, stop in pairwise(cuts)]
 
 
 def rekeyed(
@@ -174,38 +190,33 @@ def rekeyed(
 
     A warning says what was matched, unless names and codes already agree.
     """
-    here = [find_column(left.columns, name) for name in as_list(area)]
-    there = [find_column(right.columns, name, what) for name in as_list(key)]
-    if not there:
+    ours = [find_column(left.columns, name) for name in as_list(area)]
+    theirs = [find_column(right.columns, name, what) for name in as_list(key)]
+    if not theirs:
         with suppress(InputError):
-            there = [find_column(right.columns, name) for name in here]
+            theirs = [find_column(right.columns, name) for name in ours]
     if not len(left) or not len(right):
         raise InputError(f"{what if len(left) else 'the table'} has no rows.")
-    if len(there) == len(here) > 1:
-        reading = _Reading(there, _glued(right, there), "", 0)
-    elif there:
-        reading = _read(left, here, _glued(left, here).unique(), right, there, what)
+    search = _KeySearch(left, right, ours, what)
+    if len(theirs) == len(ours) > 1:
+        reading = _KeyColumns(theirs, _glued(right, theirs))
     else:
-        reading = _search(left, here, right, what)
-    there = reading.names
-    if len(there) == len(here) and not reading.how:
-        columns = {ours: right[theirs] for ours, theirs in zip(here, there, strict=True)}
+        reading = search.read(theirs) if theirs else search.find()
+    theirs = reading.names
+    if len(theirs) == len(ours) and not reading.how:
+        parts = [right[name] for name in theirs]
     else:
-        columns = {
-            name: pd.Series(codes, right.index, dtype=object)
-            for name, codes in _parts(left, here, reading.codes, what).items()
-        }
-    if reading.how or [*map(tidy, here)] != [*map(tidy, there)]:
-        ours = _glued(left, here).unique()
+        parts = [pd.Series(v, right.index, object) for v in _cut(left, ours, reading.codes, what)]
+    if reading.how or [*map(tidy, ours)] != [*map(tidy, theirs)]:
+        how = f", {reading.how}" if reading.how else ""
         warn(
-            f"matched {int(ours.isin(reading.codes).sum()):,} of {len(ours):,} codes in "
-            f"{' + '.join(map(repr, here))} to {' + '.join(map(repr, there))} of {what}"
-            f"{reading.how and ', '}{reading.how}.",
+            f"matched {search.codes.isin(reading.codes).sum():,} of {len(search.codes):,} codes in "
+            f"{_summed(ours)} to {_summed(theirs)} of {what}{how}.",
             "reading",
         )
-    elif here == there:
+    elif ours == theirs:
         return right
     # A part of a code, such as the state, may still be wanted as a covariate.
-    gone = {*here, *(there if len(there) == len(here) else ())}
-    rest = {name: values for name, values in right.items() if name not in gone}
-    return with_names(pd.DataFrame(columns | rest), right.columns)
+    replaced = {*ours, *theirs} if len(theirs) == len(ours) else set(ours)
+    rest = {name: values for name, values in right.items() if name not in replaced}
+    return with_names(pd.DataFrame(dict(zip(ours, parts, strict=True)) | rest), right.columns)

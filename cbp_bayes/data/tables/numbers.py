@@ -17,14 +17,12 @@ from cbp_bayes.files.cells.suppression_marks import (
     meaning,
     split_flag,
 )
-from cbp_bayes.messages import (
-    counted,
-    listing,
-    phrase,
-)
+from cbp_bayes.messages import counted, listing, phrase
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _TRUTHS = {"true": 1, "false": 0, "yes": 1, "no": 0}
+#: Lettered cells that prevail are classes if fewer than this share of them are distinct.
+_DISTINCT_SHARE = 0.8
 
 #: What the marks of a column say: row -> (kind, the words for the area's note).
 Marks = dict[int, tuple[str, str]]
@@ -32,19 +30,20 @@ Marks = dict[int, tuple[str, str]]
 
 def _sentinels(single: bool) -> dict[float, int]:
     """Each sentinel by the values that it takes, as single precision rounds it."""
-    found = {float(sentinel): sentinel for sentinel in SENTINELS}
+    by_value = {float(sentinel): sentinel for sentinel in SENTINELS}
     for sentinel in SENTINELS:
         rounded = np.float32(sentinel)
+        # In double precision, minus one billion is more likely a true figure.
         if single or rounded != -1e9:
-            found |= dict.fromkeys([float(rounded), float(str(rounded))], sentinel)
-    return found
+            by_value |= dict.fromkeys([float(rounded), float(str(rounded))], sentinel)
+    return by_value
 
 
 def _class_names(flagged: dict[int, str], numbers: Array) -> list[int]:
     """The rows whose letter may name a class: 3a, or 1A and 2B if such cells are common."""
     lettered = {row: text for row, text in flagged.items() if text[-1].isalpha()}
     prevail = 2 * len(lettered) > np.isfinite(numbers).sum()
-    if prevail and len(set(lettered.values())) < 0.8 * len(lettered):
+    if prevail and len(set(lettered.values())) < _DISTINCT_SHARE * len(lettered):
         return list(lettered)
     return [row for row, text in lettered.items() if re.fullmatch(r"\d+[a-z]+", text)]
 
@@ -54,8 +53,13 @@ def parse(values: pd.Series, numeric: bool = False) -> tuple[Array, Marks, list[
 
     `numeric` says that the column cannot hold categories.
     """
-    found: dict[int, tuple[str, tuple[str, str]]] = {}
-    strange, flagged = [], dict[int, str]()
+    marks: Marks = {}
+    flagged: dict[int, str] = {}
+    strange = []
+
+    def note(row: int, text: str, kind: str, reason: str) -> None:
+        marks[row] = kind, f"{values.name} is '{text}': {reason}"
+
     if values.dtype.kind in "iufb":
         numbers = values.to_numpy(dtype=float, na_value=np.nan, copy=True)
     else:
@@ -68,28 +72,29 @@ def parse(values: pd.Series, numeric: bool = False) -> tuple[Array, Marks, list[
             elif _NUMBER.fullmatch(text):
                 numbers[row] = float(text)
             elif mark := meaning(text):
-                found[row] = text, mark
-            elif _NUMBER.fullmatch((parts := split_flag(text))[0]):
-                numbers[row] = float(parts[0])
-                flagged |= {row: text} if parts[1] else {}
+                note(row, text, *mark)
             else:
-                strange.append(row)
-    for row in () if numeric else _class_names(flagged, numbers):
-        numbers[row] = np.nan
-        strange.append(row)
-        del flagged[row]
+                number, flag = split_flag(text)
+                if not _NUMBER.fullmatch(number):
+                    strange.append(row)
+                    continue
+                numbers[row] = float(number)
+                if flag:
+                    flagged[row] = text
+    if not numeric:
+        for row in _class_names(flagged, numbers):
+            numbers[row] = np.nan
+            strange.append(row)
+            del flagged[row]
     for row, text in flagged.items():
         flag = split_flag(text)[1]
-        said = "put in brackets" if flag == IN_BRACKETS else f"flagged {flag}"
-        found[row] = text, (FLAGGED, f"{said} by the publisher")
+        how = "put in brackets" if flag == IN_BRACKETS else f"flagged {flag}"
+        note(row, text, FLAGGED, f"{how} by the publisher")
     sentinels = _sentinels(str(values.dtype).lower().startswith(("float32", "float[")))
     for row in np.flatnonzero(numbers <= max(sentinels)).tolist():
         if sentinel := sentinels.get(numbers[row]):
-            found[row], numbers[row] = (str(sentinel), SENTINELS[sentinel]), np.nan
-    marks = {
-        row: (kind, f"{values.name} is '{text}': {reason}")
-        for row, (text, (kind, reason)) in found.items()
-    }
+            note(row, str(sentinel), *SENTINELS[sentinel])
+            numbers[row] = np.nan
     return numbers, marks, sorted(strange)
 
 

@@ -8,21 +8,28 @@ import numpy as np
 import pandas as pd
 
 from cbp_bayes.core.arrays import Array
-from cbp_bayes.data.time.periods import Line, given_line, period_names, read_line
+from cbp_bayes.data.tables.area_codes import comparable
+from cbp_bayes.data.time.periods import Timeline, given_timeline, period_names, read_timeline
 from cbp_bayes.errors import InputError, warn
 from cbp_bayes.files.columns import keys
-from cbp_bayes.messages import (
-    arg,
-    counted,
-    listing,
-    phrase,
-)
+from cbp_bayes.messages import arg, counted, listing, phrase
 from cbp_bayes.record import Record
 
 #: Each area's periods are handled as one dense block.
-PERIODS = 120
+_MOST_PERIODS = 120
 #: Areas times periods, absent cells included.
-CELLS = 5_000_000
+_MOST_CELLS = 5_000_000
+#: A period of up to this many digits is kept as a number, which a float still holds exactly.
+_MOST_DIGITS = 15
+#: The step is the smallest gap between periods, or that gap cut into up to this many parts.
+_MOST_DIVISIONS = 5
+#: A correlation matrix with a smaller eigenvalue than this counts as singular.
+_LEAST_EIGENVALUE = 1e-6
+
+
+def blank_of(dtype: np.dtype) -> Any:
+    """What stands in a cell that has no row."""
+    return {"b": False, "O": "", "U": "", "i": -1}.get(dtype.kind, np.nan)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -84,36 +91,36 @@ class Panel:
 
     def correlate(self, normals: Array) -> Array:
         """Independent normals, as (rows, draws), with the sampling errors' correlation."""
-        found, present = np.empty(normals.shape), self.rows >= 0
-        patterns, member = np.unique(present, axis=1, return_inverse=True)
+        correlated = np.empty(normals.shape)
+        patterns, member = np.unique(self.rows >= 0, axis=1, return_inverse=True)
         for number, pattern in enumerate(patterns.T):
             rows = self.rows[np.ix_(pattern, member.ravel() == number)]
             root = np.linalg.cholesky(self.correlation[np.ix_(pattern, pattern)])
-            found[rows] = np.tensordot(root, normals[rows], 1)
-        return found
+            correlated[rows] = np.tensordot(root, normals[rows], 1)
+        return correlated
 
     def grid(self, values: np.ndarray, axis: int = 0, blank: Any = None) -> np.ndarray:
         """An array whose axis of rows has become two, period and area. It may be a view."""
         axis %= values.ndim
-        before, after = values.shape[:axis], values.shape[axis + 1 :]
-        count = np.arange(self.rows.size)
-        if np.array_equal(self.rows.ravel(), count):
+        before = values.shape[:axis]
+        after = values.shape[axis + 1 :]
+        in_order = np.arange(self.rows.size)
+        if np.array_equal(self.rows.ravel(), in_order):
             return values.reshape(*before, *self.shape, *after)
-        if np.array_equal(self.rows.T.ravel(), count):
+        if np.array_equal(self.rows.T.ravel(), in_order):
             return values.reshape(*before, *self.shape[::-1], *after).swapaxes(axis, axis + 1)
-        found = np.moveaxis(values, axis, 0)[self.rows]
+        grid = np.moveaxis(values, axis, 0)[self.rows]
         if (self.rows < 0).any():
-            usual = {"b": False, "O": "", "U": "", "i": -1}.get(values.dtype.kind, np.nan)
-            found[self.rows < 0] = usual if blank is None else blank
-        return np.moveaxis(found, (0, 1), (axis, axis + 1))
+            grid[self.rows < 0] = blank_of(values.dtype) if blank is None else blank
+        return np.moveaxis(grid, (0, 1), (axis, axis + 1))
 
 
 def _labels(column: pd.Series) -> tuple[np.ndarray, np.ndarray, list[str]]:
     """Each row's period, and the periods with their names, in order of first appearance."""
     if isinstance(column.dtype, pd.DatetimeTZDtype):
         column = column.dt.tz_localize(None)
-    member, found = pd.factorize(column)
-    values = np.asarray(found)
+    member, distinct = pd.factorize(column)
+    values = np.asarray(distinct)
     texts = np.array([*period_names(values), ""], dtype=object)
     if (missing := (texts == "")[member]).any():
         raise InputError(
@@ -121,24 +128,24 @@ def _labels(column: pd.Series) -> tuple[np.ndarray, np.ndarray, list[str]]:
             f"{counted(np.flatnonzero(missing) + 1, 'data row')}. Fill them in or remove them."
         )
     merged, names = pd.factorize(texts[:-1])
-    if len(names) > PERIODS:
+    if len(names) > _MOST_PERIODS:
         raise InputError(
-            f"column {column.name!r} has {len(names):,} periods and the limit is {PERIODS}. "
+            f"column {column.name!r} has {len(names):,} periods and the limit is {_MOST_PERIODS}. "
             + phrase("Check that {time=} names the right column, or keep the latest periods.")
         )
     if values.dtype.kind == "M":
         values = values.astype("datetime64[ns]")
-    elif all(name.isdecimal() and len(name) < 16 and name == str(int(name)) for name in names):
+    elif all(n.isdecimal() and len(n) <= _MOST_DIGITS and n == str(int(n)) for n in names):
         values = names.astype(np.int64)
     elif values.dtype.kind not in "iuf":
         values = names
     return merged[member], values, list(names)
 
 
-def _line(column: pd.Series, names: list[str], order: Any) -> Line:
-    line = read_line(names) if order is None else given_line(names, order)
+def _timeline(column: pd.Series, names: list[str], order: Any) -> Timeline:
+    line = read_timeline(names) if order is None else given_timeline(names, order)
     if line is None and getattr(column.dtype, "ordered", False):
-        line = given_line(names, column.cat.categories)
+        line = given_timeline(names, column.cat.categories)
     if line is None:
         raise InputError(
             f"the order of the periods in column {column.name!r} cannot be told "
@@ -161,7 +168,7 @@ def _step(positions: Array) -> float:
     """The gaps' common measure, or the smallest gap if they have none near its size."""
     gaps = np.diff(positions)
     least = gaps.min() if len(gaps) else 1.0
-    for step in least / np.arange(1, 6):
+    for step in least / np.arange(1, _MOST_DIVISIONS + 1):
         if np.allclose(gaps / step, np.round(gaps / step), rtol=0, atol=1e-6):
             return float(step)
     return float(least)
@@ -205,7 +212,7 @@ def _correlation(lags: Array, step: float, window: float | None, given: Any) -> 
         matrix = np.maximum(1 - lags * step / window, 0)
     else:
         return np.eye(len(lags))
-    if np.linalg.eigvalsh(matrix)[0] < 1e-6:
+    if np.linalg.eigvalsh(matrix)[0] < _LEAST_EIGENVALUE:
         raise InputError(
             phrase(
                 "no sampling errors can have the correlations that {option} gives. Lower them, or "
@@ -227,24 +234,25 @@ def read_panel(
     if not len(codes):
         raise InputError("the table has no rows. Check the file or the filter that made it.")
     member, periods, names = _labels(column)
-    line = _line(column, names, time_order)
+    line = _timeline(column, names, time_order)
     order = np.argsort(line.positions)
     step = _step(line.positions[order])
     positions = np.round((line.positions[order] - line.positions.min()) / step, 5)
-    area_index = pd.factorize(codes if codes.dtype.kind in "iuf" else keys(codes))[0]
+    area_index = pd.factorize(comparable(codes))[0]
     first = np.unique(area_index, return_index=True)[1]
-    if len(first) * len(names) > CELLS:
+    if len(first) * len(names) > _MOST_CELLS:
         raise InputError(
             f"there are {len(first):,} areas by {len(names)} periods, and the limit is "
-            f"{CELLS:,} cells. Fit each region apart, or keep the latest periods."
+            f"{_MOST_CELLS:,} cells. Fit each region apart, or keep the latest periods."
         )
+    # A label such as 2019-20 is usually one year's, so only longer spans are taken to overlap.
     if window is None and error_correlation is None and line.span > max(2, step):
         window = line.span
-        message = (
-            f"periods such as {names[0]} overlap, so their sampling errors are taken to be "
-            "correlated, as with "
-            + arg("window", window)
-            + phrase(". Pass {window=1} if the samples are separate.")
+        message = phrase(
+            "periods such as {first} overlap, so their sampling errors are taken to be correlated, "
+            "as with {assumed}. Pass {window=1} if the samples are separate.",
+            first=names[0],
+            assumed=arg("window", window),
         )
         warn(message, "data")
     lags = np.abs(positions[:, None] - positions)

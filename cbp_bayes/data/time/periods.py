@@ -2,7 +2,7 @@
 
 import re
 from calendar import isleap
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date, datetime
@@ -14,14 +14,12 @@ import pandas as pd
 from cbp_bayes.core.arrays import Array
 from cbp_bayes.errors import InputError
 from cbp_bayes.files.columns import key
-from cbp_bayes.messages import (
-    arg,
-    counted,
-    phrase,
-)
+from cbp_bayes.messages import arg, counted, phrase
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_YEAR, _GAP = r"(?P<year>(?:1[7-9]|2[01])\d\d)", r"[-_/:., ]*"
+#: A number from 1700 to 2199 is taken for a year.
+_YEAR = r"(?P<year>(?:1[7-9]|2[01])\d\d)"
+_GAP = r"[-_/:., ]*"
 _MONTH = rf"(?P<part>{'|'.join(_MONTHS)})[a-z]*"
 _PART = r"(?P<part>\d\d?)"
 #: Parts of a year: their name, their number, and the ways of writing them.
@@ -51,18 +49,25 @@ _PARTS = (
 )
 _SPAN = re.compile(rf"\D*{_YEAR}\s*(?:[-\u2013\u2014/_]|to)?\s*(?P<end>\d\d|\d{{4}})\D*")
 _WEEK = re.compile(rf"{_YEAR}{_GAP}w?{_PART}")
-_DATES: tuple[str, ...]
-_DATES = ("%Y/%m/%d", "%Y.%m.%d", "%d %b %Y", "%d %B %Y", "%b %d, %Y", "%B %d, %Y", "%d-%b-%Y")
-_DATES += tuple(
+_DATES = ["%Y/%m/%d", "%Y.%m.%d", "%d %b %Y", "%d %B %Y", "%b %d, %Y", "%B %d, %Y", "%d-%b-%Y"]
+_DATES += [
     f"%{first}{mark}%{second}{mark}%{year}"
     for mark in "/.-"
     for first, second in ("dm", "md")
     for year in "Yy"
-)
+]
+#: The last year of a span, such as 2015-2019, is at most this far from its first.
+_LONGEST_SPAN = 10
+#: Dates count in months if their days of the month lie within a week of each other.
+_DAYS_ADRIFT = 7
+#: Dates on one weekday count in weeks if some two of them are at most four weeks apart.
+_WEEKLY_GAP = 28
+#: Numbers of two digits with a wider gap than this may run over a century, as 98, 99 and 00 do.
+_HALF_CENTURY = 50
 
 
 @dataclass(frozen=True)
-class Line:
+class Timeline:
     """Where each label stands."""
 
     positions: Array
@@ -82,62 +87,70 @@ def period_names(periods: Any) -> list[str]:
 
 def _matches(pattern: str | re.Pattern, texts: list[str]) -> list[re.Match]:
     """Every text's match, or none at all."""
-    found = [match for text in texts if (match := re.fullmatch(pattern, text))]
-    return found if len(found) == len(texts) else []
+    matches = [match for text in texts if (match := re.fullmatch(pattern, text))]
+    return matches if len(matches) == len(texts) else []
 
 
-def _spans(texts: list[str]) -> Line | None:
+def _gaps(values: Array) -> Array:
+    return np.diff(np.sort(values))
+
+
+def _spans(texts: list[str]) -> Timeline | None:
     """2019-20 and 2015-2019. Short ends must keep one length, or they may be months."""
-    if not (found := _matches(_SPAN, texts)):
+    if not (matches := _matches(_SPAN, texts)):
         return None
-    start, end = (np.array([int(m[name]) for m in found]) for name in ("year", "end"))
+    start, end = (np.array([int(m[name]) for m in matches]) for name in ("year", "end"))
     length = np.where(end < 100, (end - start) % 100, end - start)
     even = not np.ptp(length)
-    if length.min() < 0 or length.max() > 10 or (end.min() < 100 and not even):
+    if length.min() < 0 or length.max() > _LONGEST_SPAN or (end.min() < 100 and not even):
         return None
     if even:
-        return Line(start.astype(float), "year", int(length[0]) + 1)
-    return Line(start + length / 2, "year")
+        return Timeline(start.astype(float), "year", int(length[0]) + 1)
+    return Timeline(start + length / 2, "year")
 
 
-def _parts(texts: list[str]) -> Line | None:
+def _parts(texts: list[str]) -> Timeline | None:
+    """2020H1, 2020Q1 and Mar 2020."""
     for unit, count, patterns in _PARTS:
-        for found in filter(None, (_matches(pattern, texts) for pattern in patterns)):
-            words = [m["part"] for m in found]
+        for matches in filter(None, (_matches(pattern, texts) for pattern in patterns)):
+            words = [m["part"] for m in matches]
             part = np.array([int(w) if w.isdigit() else _MONTHS.index(w) + 1 for w in words])
             if part.min() >= 1 and part.max() <= count:
-                return Line(np.array([float(m["year"]) for m in found]) * count + part, unit)
+                return Timeline(np.array([float(m["year"]) for m in matches]) * count + part, unit)
     return None
 
 
-def _weeks(texts: list[str]) -> Line | None:
-    found = [m for m in _matches(_WEEK, texts) if "w" in m[0] or (m[0].isdigit() and m.end() == 6)]
-    if len(found) < len(texts):
+def _weeks(texts: list[str]) -> Timeline | None:
+    """2020-W07 and 202007."""
+    matches = [
+        m for m in _matches(_WEEK, texts) if "w" in m[0] or (m[0].isdigit() and m.end() == 6)
+    ]
+    if len(matches) < len(texts):
         return None
     with suppress(ValueError):
-        days = [date.fromisocalendar(int(m["year"]), int(m["part"]), 1) for m in found]
-        return Line(np.array([day.toordinal() // 7 for day in days], dtype=float), "week")
+        days = [date.fromisocalendar(int(m["year"]), int(m["part"]), 1) for m in matches]
+        return Timeline(np.array([day.toordinal() // 7 for day in days], dtype=float), "week")
     return None
 
 
-def _calendar(moments: Sequence[datetime]) -> Line:
+def _calendar(moments: Sequence[datetime]) -> Timeline:
     """Dates in the largest unit that separates them, so that short months are no shorter."""
     days = np.array([m.toordinal() + (m.hour + m.minute / 60) / 24 for m in moments])
     days -= days.min()
     months = np.array([12.0 * m.year + m.month for m in moments])
     months -= months.min()
-    weekly = not (days % 7).any() and np.diff(np.sort(days)).min(initial=99) <= 28
-    if len(set(months)) == len(months) and np.ptp([m.day for m in moments]) <= 7:
+    weekly = not (days % 7).any() and (_gaps(days) <= _WEEKLY_GAP).any()
+    if len(set(months)) == len(months) and np.ptp([m.day for m in moments]) <= _DAYS_ADRIFT:
         for unit, length in (("year", 12), ("quarter", 3), ("month", 1)):
             if not (months % length).any() and not (weekly and len(moments) > 3):
-                return Line(months / length, unit)
+                return Timeline(months / length, unit)
     if len({m.year for m in moments}) == len(moments) and not weekly:
         years = [m.year + m.timetuple().tm_yday / (365 + isleap(m.year)) for m in moments]
-        return Line(np.array(years), "year")
-    return Line(days, "day") if (days % 7).any() else Line(days / 7, "week")
+        return Timeline(np.array(years), "year")
+    return Timeline(days, "day") if (days % 7).any() else Timeline(days / 7, "week")
 
 
-def _dates(texts: list[str]) -> Line | None:
+def _dates(texts: list[str]) -> Timeline | None:
     """Where the day and the month can be swapped, both readings must give one order."""
     with suppress(ValueError):
         return _calendar([datetime.fromisoformat(text.upper()) for text in texts])
@@ -147,44 +160,42 @@ def _dates(texts: list[str]) -> Line | None:
             lines.append(_calendar([datetime.strptime(text, form) for text in texts]))
     if len({tuple(np.argsort(line.positions)) for line in lines}) != 1:
         return None
-    gaps = [np.diff(np.sort(line.positions)) for line in lines]
+    # The reading with the most even steps is taken.
+    gaps = [_gaps(line.positions) for line in lines]
     return lines[int(np.argmin([gap.max(initial=1) / gap.mean() for gap in gaps]))]
 
 
-def _numbers(texts: list[str]) -> Line | None:
+def _numbers(texts: list[str]) -> Timeline | None:
     """Numbers, alone or in the same words: 2019, FY2019, wave 3."""
-    found = _matches(r"()(-?\d+(?:\.\d+)?)()", texts) or _matches(r"(\D*)(\d+)(\D*)", texts)
-    if len({(m[1], m[3]) for m in found}) != 1:
+    matches = _matches(r"()(-?\d+(?:\.\d+)?)()", texts) or _matches(r"(\D*)(\d+)(\D*)", texts)
+    if len({(m[1], m[3]) for m in matches}) != 1:
         return None
-    values = np.array([float(m[2]) for m in found])
-    if all(len(m[2]) == 2 for m in found) and np.diff(np.sort(values)).max(initial=0) > 50:
-        return None  # 98, 99, 00
-    return Line(values, "year" if 1700 <= values.min() <= values.max() < 2200 else "period")
+    values = np.array([float(m[2]) for m in matches])
+    if all(len(m[2]) == 2 for m in matches) and (_gaps(values) > _HALF_CENTURY).any():
+        return None
+    return Timeline(values, "year" if 1700 <= values.min() <= values.max() < 2200 else "period")
 
 
-def _months(texts: list[str]) -> Line | None:
+def _months(texts: list[str]) -> Timeline | None:
     """Months with no year, unless they may run over a new year."""
-    if not (found := _matches(_MONTH + r"\.?", texts)):
+    if not (matches := _matches(_MONTH + r"\.?", texts)):
         return None
-    month = np.array([_MONTHS.index(m["part"]) for m in found], dtype=float)
-    widest = np.diff(np.sort(month)).max(initial=0)
+    month = np.array([_MONTHS.index(m["part"]) for m in matches], dtype=float)
+    widest = _gaps(month).max(initial=0)
     clear = 12 - np.ptp(month) > widest or (widest == 1 and (np.diff(month) > 0).all())
-    return Line(month, "month") if clear else None
+    return Timeline(month, "month") if clear else None
 
 
-_READERS: tuple[Callable[[list[str]], Line | None], ...]
-_READERS = (_spans, _parts, _weeks, _dates, _numbers, _months)
-
-
-def read_line(names: list[str]) -> Line | None:
+def read_timeline(names: list[str]) -> Timeline | None:
     """The first reading that suits every label, if there is one."""
     if len(names) == 1:
-        return Line(np.zeros(1), "period")
+        return Timeline(np.zeros(1), "period")
     texts = [" ".join(name.casefold().split()) for name in names]
-    return next(filter(None, (reader(texts) for reader in _READERS)), None)
+    readers = (_spans, _parts, _weeks, _dates, _numbers, _months)
+    return next(filter(None, (reader(texts) for reader in readers)), None)
 
 
-def given_line(names: list[str], order: Any) -> Line:
+def given_timeline(names: list[str], order: Any) -> Timeline:
     """The user's own: labels in order at equal steps, or a mapping from labels to positions."""
     if isinstance(order, str) or not np.iterable(order) or isinstance(order, set | frozenset):
         raise InputError(
@@ -204,4 +215,4 @@ def given_line(names: list[str], order: Any) -> Line:
         raise InputError(
             arg("time_order") + f" lacks {counted(missing, 'period')}. List every period."
         )
-    return Line(places[[listed.index(name) for name in names]], "period")
+    return Timeline(places[[listed.index(name) for name in names]], "period")

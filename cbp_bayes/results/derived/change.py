@@ -1,4 +1,4 @@
-"""`change`."""
+"""`change`: how far each area has moved from one period to another."""
 
 from typing import Any
 
@@ -8,21 +8,12 @@ import xarray as xr
 from cbp_bayes.core.arrays import Array, blocks
 from cbp_bayes.data.time.periods import period_names
 from cbp_bayes.errors import InputError
-from cbp_bayes.messages import (
-    counted,
-    phrase,
-    verb,
-)
-from cbp_bayes.results.container import Result, estimates_of, unpack
-from cbp_bayes.results.derived.ranks import check_draws_kept, level_of
-from cbp_bayes.results.parts.split import (
-    find_period,
-    is_panel,
-    is_stacked,
-    names_by_area,
-    over_groups,
-)
-from cbp_bayes.results.quantiles import summarise
+from cbp_bayes.messages import counted, phrase, verb
+from cbp_bayes.record import Record, annotated, record_of
+from cbp_bayes.results.container import Groups, Result, estimates_of, names_by_area, unpack
+from cbp_bayes.results.draws import check_draws_kept, level_of
+from cbp_bayes.results.parts.split import find_period, is_panel, is_stacked, over_parts
+from cbp_bayes.results.quantiles import HEADLINE, limits_around, summarise
 
 
 def change(
@@ -53,58 +44,66 @@ def change(
             + phrase("Give the column of periods as {time=}.")
         )
     check_draws_kept(result, verb("cb.change"))
-    first, last = find_period(estimates, start, "start"), find_period(estimates, end, "end")
+    first = find_period(estimates, start, "start")
+    last = find_period(estimates, end, "end")
     if first == last:
         raise InputError(f"start and end must be different periods; both are {start!r}.")
-    names = np.array(period_names(estimates["time"].to_numpy()))[[first, last]].tolist()
+    names = period_names(estimates["time"].to_numpy())
+    periods = [names[first], names[last]]
     level = level_of(estimates, ci_prob)
     if is_stacked(result):
-        found = over_groups(result, lambda part: _change(part, names, relative, level))
+        changes = over_parts(
+            result, lambda part: _change(part.groups, periods, relative, level), periods=False
+        )
     else:
-        found = _change(result, names, relative, level)
-    attrs = {"start": names[0], "end": names[1], "time": estimates.attrs["time"], "ci_prob": level}
-    return found.assign_attrs(attrs, change="relative" if relative else "absolute")
+        changes = _change(unpack(result), periods, relative, level)
+    kind = "relative" if relative else "absolute"
+    time = record_of(estimates).time
+    record = Record(start=periods[0], end=periods[1], time=time, ci_prob=level, change=kind)
+    return annotated(changes, record)
 
 
-def _ends(variable: xr.DataArray, names: list[str]) -> list[Array]:
+def _in_periods(variable: xr.DataArray, periods: list[str]) -> list[Array]:
     """The values in each period, with the areas first. A group may not have that period."""
-    own, values = period_names(variable["time"].to_numpy()), variable.transpose("time", "area", ...)
+    names = period_names(variable["time"].to_numpy())
+    values = variable.transpose("time", "area", ...)
     blank = np.broadcast_to(np.nan, values.shape[1:])
-    return [values[own.index(name)].to_numpy() if name in own else blank for name in names]
+    return [values[names.index(name)].to_numpy() if name in names else blank for name in periods]
 
 
-def _change(result: Result, names: list[str], relative: bool, level: float) -> xr.Dataset:
-    estimates, posterior = (unpack(result)[group] for group in ("estimates", "posterior"))
-    start, end = _ends(estimates["theta"], names)
-    before, after = _ends(posterior["theta"], names)
+def _change(groups: Groups, periods: list[str], relative: bool, level: float) -> xr.Dataset:
+    """The changes in one panel."""
+    estimates = groups["estimates"]
+    start, end = _in_periods(estimates["theta"], periods)
+    start_draws, end_draws = _in_periods(groups["posterior"]["theta"], periods)
     known = np.isfinite(start + end)
     if relative:
-        lowest = np.quantile(before, (1 - level) / 2, axis=(1, 2), method="lower")
+        lowest = np.quantile(start_draws, (1 - level) / 2, axis=(1, 2), method="lower")
         if (low := known & (np.fmin(lowest, start) <= 0)).any():
             raise InputError(
-                f"relative=True needs values that are clearly above zero in {names[0]}, and they "
+                f"relative=True needs values that are clearly above zero in {periods[0]}, and they "
                 f"are not for {counted(estimates['area'].to_numpy()[low])}. "
                 + phrase('Leave it out, or fit with {transform="log"}.')
             )
 
-    def between(first: Array, last: Array) -> Array:
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return np.where(first > 0, last / first - 1, np.inf) if relative else last - first
+    @np.errstate(divide="ignore", invalid="ignore")
+    def between(before: Array, after: Array) -> Array:
+        return np.where(before > 0, after / before - 1, np.inf) if relative else after - before
 
-    found = {name: np.full(len(start), np.nan) for name in ("theta", "rmse", "lower", "upper")}
-    found["theta"][known], rise = between(start, end)[known], np.full(len(start), np.nan)
-    for block in blocks(int(known.sum()), before[0].size):
+    changes = {name: np.full(len(start), np.nan) for name in (*HEADLINE, "prob_rise")}
+    changes["theta"][known] = between(start, end)[known]
+    for block in blocks(int(known.sum()), start_draws[0].size):
         rows = np.flatnonzero(known)[block]
-        first, last = (draws[rows].reshape(len(rows), -1) for draws in (before, after))
+        before = start_draws[rows].reshape(len(rows), -1)
+        after = end_draws[rows].reshape(len(rows), -1)
         with np.errstate(invalid="ignore"):
-            for name, values in summarise(
-                between(first, last), found["theta"][rows], level
-            ).items():
-                found[name][rows] = values
-        rise[rows] = (last > first).mean(axis=1)
-    found["lower"] = np.minimum(found["lower"], found["theta"])
-    found["upper"] = np.maximum(found["upper"], found["theta"])
-    direct = between(*_ends(estimates["direct"], names))
-    found |= {"prob_rise": rise, "direct": np.where(np.isfinite(direct), direct, np.nan)}
-    found |= {"start": np.where(known, start, np.nan), "end": np.where(known, end, np.nan)}
-    return xr.Dataset({n: ("area", v) for n, v in found.items()}, names_by_area(estimates))
+            summaries = summarise(between(before, after), changes["theta"][rows], level)
+        summaries["prob_rise"] = (after > before).mean(axis=1)
+        for name, values in summaries.items():
+            changes[name][rows] = values
+    changes = limits_around(changes["theta"], changes)
+    direct = between(*_in_periods(estimates["direct"], periods))
+    changes["direct"] = np.where(np.isfinite(direct), direct, np.nan)
+    changes["start"] = np.where(known, start, np.nan)
+    changes["end"] = np.where(known, end, np.nan)
+    return xr.Dataset({n: ("area", v) for n, v in changes.items()}, names_by_area(estimates))

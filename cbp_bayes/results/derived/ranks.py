@@ -6,41 +6,13 @@ import numpy as np
 import xarray as xr
 from scipy.stats import rankdata
 
-from cbp_bayes.core.arrays import Array, blocks
-from cbp_bayes.errors import InputError, check_probability
-from cbp_bayes.messages import Text, phrase, term, verb
-from cbp_bayes.results.container import Result, estimates_of, unpack
-from cbp_bayes.results.parts.keyed_values import Given
-from cbp_bayes.results.parts.split import Part, names_by_area, over_parts
-
-
-def theta_draws(result: Result) -> Array | None:
-    """The draws as (areas, draws), if the result has them."""
-    posterior = unpack(result).get("posterior")
-    if posterior is None or "theta" not in posterior:
-        return None
-    theta = posterior["theta"]
-    return np.moveaxis(theta.to_numpy(), theta.get_axis_num("area"), 0).reshape(
-        theta.sizes["area"], -1
-    )
-
-
-def check_draws_kept(result: Result, what: Text) -> None:
-    """Refuse a result with no draws by area."""
-    estimates_of(result, stacked=True)
-    if "theta" not in unpack(result).get("posterior", ()):
-        raise InputError(
-            what
-            + phrase(" needs draws, and this result has none. Use {cb.sample}, or {cb.bootstrap}")
-            + term(" with keep_draws=True.", ".")
-        )
-
-
-def level_of(estimates: xr.Dataset, ci_prob: float | None) -> float:
-    """The level asked for, or else the result's own."""
-    level = estimates.attrs.get("ci_prob", 0.95) if ci_prob is None else ci_prob
-    check_probability("ci_prob", level)
-    return float(level)
+from cbp_bayes.core.arrays import blocks
+from cbp_bayes.messages import verb
+from cbp_bayes.record import Record, annotated
+from cbp_bayes.results.container import Result, names_by_area
+from cbp_bayes.results.draws import check_draws_kept, level_of, theta_draws
+from cbp_bayes.results.parts.keyed_values import KeyedValues
+from cbp_bayes.results.parts.split import Part, over_parts
 
 
 def ranks(result: Result, *, descending: bool = False, ci_prob: float | None = None) -> xr.Dataset:
@@ -55,24 +27,26 @@ def ranks(result: Result, *, descending: bool = False, ci_prob: float | None = N
 
 
 def _ranks(part: Part, descending: bool, ci_prob: float | None) -> xr.Dataset:
-    estimates, draws = part.estimates, theta_draws(part.groups)
+    draws = theta_draws(part.groups)
     assert draws is not None
-    level, ranked = level_of(estimates, ci_prob), np.isfinite(estimates["theta"].to_numpy())
-    places = np.empty((ranked.sum(), draws.shape[1]), dtype=np.float32)
+    level = level_of(part.estimates, ci_prob)
+    ranked = np.isfinite(part.estimates["theta"].to_numpy())
+    sign = -1 if descending else 1
+    rank_draws = np.empty((ranked.sum(), draws.shape[1]), dtype=np.float32)
     for block in blocks(draws.shape[1], len(draws)):
-        places[:, block] = rankdata(draws[ranked, block] * (-1 if descending else 1), axis=0)
-    found = np.full((3, len(draws)), np.nan)
-    found[0, ranked] = places.mean(axis=1, dtype=float)
-    found[1, ranked] = np.quantile(places, (1 - level) / 2, axis=1, method="lower")
-    found[2, ranked] = np.quantile(places, (1 + level) / 2, axis=1, method="higher")
-    # An area that is nearly always first still has a mean rank above 1.
-    found[1], found[2] = (
-        np.minimum(found[1], np.floor(found[0])),
-        np.maximum(found[2], np.ceil(found[0])),
-    )
-    variables = {n: ("area", v) for n, v in zip(("rank", "lower", "upper"), found, strict=True)}
-    attrs = {"ci_prob": level, "first": "highest" if descending else "lowest"}
-    return xr.Dataset(variables, names_by_area(estimates), attrs)
+        rank_draws[:, block] = rankdata(draws[ranked, block] * sign, axis=0)
+    rank, lower, upper = np.full((3, len(draws)), np.nan)
+    rank[ranked] = rank_draws.mean(axis=1, dtype=float)
+    lower[ranked] = np.quantile(rank_draws, (1 - level) / 2, axis=1, method="lower")
+    upper[ranked] = np.quantile(rank_draws, (1 + level) / 2, axis=1, method="higher")
+    # An area that is nearly always first still has a mean rank above 1, which the limits must hold.
+    variables = {
+        "rank": ("area", rank),
+        "lower": ("area", np.minimum(lower, np.floor(rank))),
+        "upper": ("area", np.maximum(upper, np.ceil(rank))),
+    }
+    record = Record(ci_prob=level, first="highest" if descending else "lowest")
+    return annotated(xr.Dataset(variables, names_by_area(part.estimates)), record)
 
 
 def exceedance(result: Result, threshold: Any) -> xr.DataArray:
@@ -81,13 +55,13 @@ def exceedance(result: Result, threshold: Any) -> xr.DataArray:
     `threshold` is one number, or one for each area in the forms that `aggregate` takes.
     """
     check_draws_kept(result, verb("cb.exceedance"))
-    thresholds = Given(threshold, result, "threshold")
+    thresholds = KeyedValues(threshold, result, "threshold")
 
     def chance(part: Part) -> xr.Dataset:
-        estimates, draws = part.estimates, theta_draws(part.groups)
+        draws = theta_draws(part.groups)
         assert draws is not None
         above = (draws > thresholds.numbers(part)[:, None]).mean(axis=1)
-        above[np.isnan(estimates["theta"].to_numpy())] = np.nan
-        return xr.Dataset({"exceedance": ("area", above)}, names_by_area(estimates))
+        above[np.isnan(part.estimates["theta"].to_numpy())] = np.nan
+        return xr.Dataset({"exceedance": ("area", above)}, names_by_area(part.estimates))
 
     return over_parts(result, chance)["exceedance"]

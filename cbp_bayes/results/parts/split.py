@@ -7,14 +7,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from cbp_bayes.core.arrays import Index
 from cbp_bayes.data.time.periods import period_names
 from cbp_bayes.errors import InputError, holding_warnings, pass_on
 from cbp_bayes.files.columns import key
 from cbp_bayes.messages import listing
 from cbp_bayes.record import record_of
 from cbp_bayes.record.groups import with_own_record
-from cbp_bayes.results.container import Groups, Result, estimates_of, unpack
+from cbp_bayes.results.container import Groups, Result, estimates_of, outer_dims, unpack
 from cbp_bayes.results.parts.combine import stack
+from cbp_bayes.results.parts.rows import RowIndex
 
 #: The groups of a result that have its dimensions.
 _BY_LAYER = ("estimates", "posterior", "constant_data", "regions", "changes")
@@ -37,15 +39,24 @@ class Part:
         return ", ".join(f"{column} {value}" for column, value in self.key.items())
 
 
-def group_dim(estimates: xr.Dataset) -> str | None:
+def is_panel(estimates: xr.Dataset) -> bool:
+    """Whether these estimates come from one model over several periods."""
+    return "time" in estimates.dims and record_of(estimates).time is not None
+
+
+def _holds_periods(estimates: xr.Dataset, dim: str) -> bool:
+    """Whether a dimension is a panel's. Separate fits may be stacked along `time` too."""
+    return dim == "time" and is_panel(estimates)
+
+
+def _group_dim(estimates: xr.Dataset) -> str | None:
     """The dimension along which separate fits are stacked, if there is one."""
-    dims = [str(dim) for dim in estimates["theta"].dims if dim != "area"]
-    return next((dim for dim in dims if dim != "time" or record_of(estimates).time is None), None)
+    return next((dim for dim in outer_dims(estimates) if not _holds_periods(estimates, dim)), None)
 
 
 def is_stacked(result: Result) -> bool:
     """Whether the result holds a fit for each of several groups."""
-    return group_dim(estimates_of(result, stacked=True)) is not None
+    return _group_dim(estimates_of(result, stacked=True)) is not None
 
 
 def columns_of(estimates: xr.Dataset, dim: str) -> list[str]:
@@ -54,75 +65,83 @@ def columns_of(estimates: xr.Dataset, dim: str) -> list[str]:
     return record.by_columns if dim == record.by and record.by_columns else [dim]
 
 
+def key_columns(estimates: xr.Dataset) -> dict[str, str]:
+    """The names in the key of each part, by the coordinate that holds their values."""
+    names = [name for dim in outer_dims(estimates) for name in columns_of(estimates, dim)]
+    columns = {name: name for name in names}
+    if is_panel(estimates):
+        columns["time"] = str(record_of(estimates).time)
+    return columns
+
+
 def _keys(estimates: xr.Dataset, dim: str) -> list[dict[str, str]]:
-    if dim != group_dim(estimates):
+    """What each entry along the dimension adds to a part's key."""
+    if _holds_periods(estimates, dim):
         column = str(record_of(estimates).time)
-        return [{column: p} for p in period_names(estimates[dim].to_numpy())]
+        return [{column: period} for period in period_names(estimates[dim].to_numpy())]
     columns = columns_of(estimates, dim)
     labels = zip(*(estimates[name].to_numpy() for name in columns), strict=True)
-    return [dict(zip(columns, map(key, own), strict=True)) for own in labels]
+    return [dict(zip(columns, map(key, entry), strict=True)) for entry in labels]
 
 
-def layers_of(estimates: xr.Dataset) -> list[str]:
-    """The names in the key of each part of these estimates."""
-    dims = [str(dim) for dim in estimates["theta"].dims if dim != "area"]
-    return [name for dim in dims for name in _keys(estimates.isel({dim: [0]}), dim)[0]]
+def _indexer(positions: Index) -> slice | Index:
+    """Sorted positions as a slice where they can be one, so that draws are not copied."""
+    if len(positions) and positions[-1] - positions[0] == len(positions) - 1:
+        return slice(positions[0], positions[-1] + 1)
+    return positions
 
 
-def _picked(mask: Any) -> Any:
-    """An indexer, which is a slice where it can be, so that draws are not copied."""
-    at = np.flatnonzero(mask)
-    return slice(at[0], at[-1] + 1) if len(at) and at[-1] - at[0] == len(at) - 1 else at
+def _trimmed(groups: Groups) -> Groups:
+    """Without the areas, periods, coefficients and regions that only other parts have.
 
-
-def _own(groups: Groups) -> Groups | None:
-    """Without the areas, periods, coefficients and regions that only other parts have."""
-    estimates, kept = groups["estimates"], {}
+    A part with no rows, as one that was not fitted, has no groups left.
+    """
+    estimates = groups["estimates"]
+    kept = {}
     if "row" in estimates:
-        held = estimates["row"].to_numpy() >= 0
-        if not held.any():
-            return None
-        for axis, dim in enumerate(estimates["row"].dims):
-            kept[dim] = _picked(held.any(tuple(a for a in range(held.ndim) if a != axis)))
+        for dim, positions in RowIndex.of(estimates).positions.items():
+            if not len(positions):
+                return {}
+            kept[dim] = _indexer(np.flatnonzero(np.bincount(positions)))
     for name, variable, dim in (("estimates", "beta", "coef"), ("regions", "theta", "region")):
         if variable in groups.get(name, ()) and dim in (values := groups[name][variable]).dims:
-            kept[dim] = _picked(values.notnull().any([d for d in values.dims if d != dim]))
-    found = {
+            filled = values.notnull().any([other for other in values.dims if other != dim])
+            kept[dim] = _indexer(np.flatnonzero(filled))
+    trimmed = {
         name: group.isel(kept, missing_dims="ignore") if name in _BY_LAYER else group
         for name, group in groups.items()
     }
-    return found | {"estimates": found["estimates"].compute()}
+    return trimmed | {"estimates": trimmed["estimates"].compute()}
 
 
 def _split(whole: Part, dim: str) -> Iterator[Part | None]:
     """Each entry along the dimension, or None where nothing was fitted."""
-    estimates = whole.estimates
-    fits = dim == group_dim(estimates)
+    separate_fits = not _holds_periods(whole.estimates, dim)
     groups = {name: group for name, group in whole.groups.items() if name in _BY_LAYER}
-    if fits:
-        named = columns_of(estimates, dim)
-        groups = {
-            name: group.drop_vars([n for n in {dim, *named} if n in group.coords])
-            for name, group in groups.items()
-        }
-    for at, own in enumerate(_keys(estimates, dim)):
-        picked = {name: g.isel({dim: at}, missing_dims="ignore") for name, g in groups.items()}
-        if (found := _own(picked)) is not None and fits:
-            found["estimates"] = with_own_record(found["estimates"], Part({}, own).name)
-        yield None if found is None else Part(found, whole.key | own)
+    if separate_fits:
+        labels = {dim, *columns_of(whole.estimates, dim)}
+        groups = {name: g.drop_vars(labels.intersection(g.coords)) for name, g in groups.items()}
+    for layer, layer_key in enumerate(_keys(whole.estimates, dim)):
+        picked = _trimmed(
+            {n: g.isel({dim: layer}, missing_dims="ignore") for n, g in groups.items()}
+        )
+        if picked and separate_fits:
+            picked["estimates"] = with_own_record(picked["estimates"], Part({}, layer_key).name)
+        yield Part(picked, whole.key | layer_key) if picked else None
 
 
 def _whole(result: Result) -> Part:
-    estimates, groups = estimates_of(result, stacked=True), unpack(result)
-    if group_dim(estimates) is not None or "row" not in estimates:
-        return Part(groups)
-    if (own := _own(groups)) is None:
+    """The result as a part. One that the user picked from a stack loses the others' areas."""
+    if is_stacked(result) or "row" not in estimates_of(result, stacked=True):
+        return Part(unpack(result))
+    if not (groups := _trimmed(unpack(result))):
         raise InputError("this group was not fitted, as its variable `error` says. Pick another.")
-    return Part(own)
+    return Part(groups)
 
 
 def _outermost(estimates: xr.Dataset, periods: bool) -> str | None:
-    return group_dim(estimates) or ("time" if periods and "time" in estimates.dims else None)
+    """The next dimension to split along. A panel stays whole unless its `periods` are wanted."""
+    return _group_dim(estimates) or ("time" if periods and "time" in estimates.dims else None)
 
 
 def parts_of(result: Result, periods: bool = True) -> Iterator[Part]:
@@ -132,7 +151,8 @@ def parts_of(result: Result, periods: bool = True) -> Iterator[Part]:
         if (dim := _outermost(part.estimates, periods)) is None:
             yield part
         else:
-            yield from (leaf for inner in _split(part, dim) if inner for leaf in leaves(inner))
+            for inner in filter(None, _split(part, dim)):
+                yield from leaves(inner)
 
     return leaves(_whole(result))
 
@@ -148,47 +168,35 @@ def over(result: Result, work: Callable[[Part], Groups], periods: bool = True) -
     def visit(part: Part) -> Groups:
         estimates = part.estimates
         if (dim := _outermost(estimates, periods)) is None:
-            return _named(work, part)
-        done = [visit(inner) if inner else {} for inner in _split(part, dim)]
-        labels = {str(d): estimates[d].to_numpy() for d in estimates["theta"].dims}
-        names = {n: estimates[n].variable for n in columns_of(estimates, dim) if n != dim}
+            return _with_name(work, part)
+        layers = [visit(inner) if inner else {} for inner in _split(part, dim)]
+        labels = {str(name): estimates[name].to_numpy() for name in estimates["theta"].dims}
+        coords = {n: estimates[n].variable for n in columns_of(estimates, dim) if n != dim}
         return {
-            name: stack([d.get(name) for d in done], dim, labels[dim], labels).assign_coords(names)
-            for name in dict.fromkeys(name for groups in done for name in groups)
+            name: stack([layer.get(name) for layer in layers], dim, labels).assign_coords(coords)
+            for name in dict.fromkeys(name for layer in layers for name in layer)
         }
 
     return visit(_whole(result))
 
 
-def _named(work: Callable[[Part], Groups], part: Part) -> Groups:
+def _with_name(work: Callable[[Part], Groups], part: Part) -> Groups:
     """The work, with the part's name before its errors and warnings."""
     try:
-        with holding_warnings() as held:
-            found = work(part)
+        with holding_warnings() as notices:
+            groups = work(part)
     except InputError as error:
-        raise InputError(f"{part.name}: " + error.message if part.name else error.message) from None
-    pass_on(*(notice.about(part.name) for notice in held))
-    return found
+        prefix = f"{part.name}: " if part.name else ""
+        raise InputError(prefix + error.message) from None
+    pass_on(*(notice.about(part.name) for notice in notices))
+    return groups
 
 
-def over_parts(result: Result, work: Callable[[Part], xr.Dataset]) -> xr.Dataset:
+def over_parts(
+    result: Result, work: Callable[[Part], xr.Dataset], periods: bool = True
+) -> xr.Dataset:
     """`over`, for work that gives one Dataset."""
-    return over(result, lambda part: {"": work(part)})[""]
-
-
-def over_groups(result: Result, work: Callable[[Result], xr.Dataset]) -> xr.Dataset:
-    """What `work` gives for each group's own result, stacked. Panels stay whole."""
-    return over(result, lambda part: {"": work(part.groups)}, periods=False)[""]
-
-
-def names_by_area(estimates: xr.Dataset) -> dict[str, Any]:
-    """The coordinate `area`, with the areas' labels and the parts of their codes."""
-    return {str(n): v.variable for n, v in estimates.coords.items() if v.dims == ("area",)}
-
-
-def is_panel(estimates: xr.Dataset) -> bool:
-    """Whether these estimates come from one model over several periods."""
-    return "time" in estimates.dims and record_of(estimates).time is not None
+    return over(result, lambda part: {"": work(part)}, periods)[""]
 
 
 def find_period(estimates: xr.Dataset, period: Any, option: str = "the period") -> int:
