@@ -29,8 +29,9 @@ def _bare(level: str) -> str:
     if any(letter.isdigit() for letter in text):
         return "".join(text.replace("–", "-").split())
     letters = "".join(c for c in text if unicodedata.category(c)[0] in "LS" or _is_vowel_sign(c))
-    # A grade such as A- keeps its sign.
-    return letters + "-" * text.endswith("-") if letters else text
+    if not letters:
+        return text
+    return f"{letters}-" if text.endswith("-") else letters  # a grade such as A- keeps its sign
 
 
 def _is_vowel_sign(character: str) -> bool:
@@ -53,17 +54,17 @@ def doubtful_levels(name: str, values: pd.Series, area: Any, sampled: Mask | Non
         )
     if sampled is None:
         return
-    seen = pd.DataFrame({"level": values.to_numpy(), "area": np.asarray(area)})[sampled]
-    if len(seen) != seen["area"].nunique():
-        seen = seen.drop_duplicates()
-    told = [level for levels in alike for level in levels]
-    alone = seen[~seen["level"].duplicated(keep=False) & ~seen["level"].isin(told)]
+    rows = pd.DataFrame({"level": values.to_numpy(), "area": np.asarray(area)})[sampled]
+    if len(rows) != rows["area"].nunique():
+        rows = rows.drop_duplicates()
+    reported = [level for levels in alike for level in levels]
+    alone = rows[~rows["level"].duplicated(keep=False) & ~rows["level"].isin(reported)]
     # An effect for every area, as in a panel, is meant.
-    if len(alone) and len(alone) < len(seen):
+    if 0 < len(alone) < len(rows):
+        shown = counted([repr(level) for level in alone["level"]], "level")
         yield (
-            f"column {name!r} has {counted([repr(v) for v in alone['level']], 'level')} with one "
-            "sampled area, so "
+            f"column {name!r} has {shown} with one sampled area, so "
             + named_areas(alone["area"].tolist())
-            + " can borrow nothing from the "
-            "others. Correct the level if it is misspelt, or merge it with another."
+            + " can borrow nothing from the others. Correct the level if it is misspelt, or merge "
+            "it with another."
         )

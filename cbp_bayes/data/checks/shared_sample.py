@@ -15,26 +15,31 @@ _ACS = re.compile(r"\b([BC]\d{5}[A-Z]*|S\d{4}_C\d\d|DP\d\d)_\d{3,4}P?E?\b")
 #: Two surveys of the same areas both sample the large ones more, which correlates their errors'
 #: sizes by about 0.5.
 _IN_STEP = 0.65
+#: The correlation must also pass this quantile of its null distribution, over this many areas.
+_QUANTILE = 0.995
+_FEWEST_AREAS = 8
+#: Log standard errors count as constant with a smaller sd than this.
+_CONSTANT_SD = 1e-6
+#: With a smaller residual sd they follow from the values alone, such as 10% of each, and so say
+#: nothing of the sample.
+_EXPLAINED_SD = 1e-3
 
 
 def _in_step(y: Array, y_se: Array, x: Array, x_se: Array) -> bool:
     """Whether the two standard errors rise and fall together, beyond what the values explain."""
     usable = np.isfinite(y) & (y_se > 0) & (x_se > 0)
     count = int(usable.sum())
-    if count < 8:
+    log_se = np.log(np.column_stack([y_se, x_se])[usable])
+    if count < _FEWEST_AREAS or (log_se.std(axis=0) < _CONSTANT_SD).any():
         return False
-    sizes = np.log(np.column_stack([y_se, x_se])[usable])
-    if (sizes.std(axis=0) < 1e-6).any():
+    log_values = [np.log(v[usable]) for v in (y, x) if (v[usable] > 0).all()]
+    X = np.column_stack([np.ones(count), *log_values])
+    residuals = log_se - X @ np.linalg.lstsq(X, log_se)[0]
+    if (residuals.std(axis=0) < _EXPLAINED_SD).any():
         return False
-    values = [np.log(v[usable]) for v in (y, x) if (v[usable] > 0).all()]
-    given = np.column_stack([np.ones(count), *values])
-    left = sizes - given @ np.linalg.lstsq(given, sizes)[0]
-    # Errors that follow from the values alone, such as 10% of each, say nothing of the sample.
-    if (left.std(axis=0) < 1e-3).any():
-        return False
-    spare = count - given.shape[1] - 1
-    t = stdtrit(spare, 0.995)
-    return bool(np.corrcoef(left.T)[0, 1] > max(_IN_STEP, t / np.sqrt(spare + t**2)))
+    df = count - X.shape[1] - 1
+    t = stdtrit(df, _QUANTILE)
+    return bool(np.corrcoef(residuals.T)[0, 1] > max(_IN_STEP, t / np.sqrt(df + t**2)))
 
 
 def warn_of_shared_sample(

@@ -14,30 +14,24 @@ from cbp_bayes.errors import InputError, warn
 from cbp_bayes.files.columns import keys, tidy
 from cbp_bayes.files.geo import adjacency
 from cbp_bayes.files.geo.adjacency import Links
-from cbp_bayes.messages import (
-    counted,
-    listing,
-    subject,
-)
+from cbp_bayes.messages import counted, listing, subject
 
-_FORMS = (
-    "a table of pairs of codes, a dict of lists, a map, a libpysal graph, a square matrix, or the "
-    "path of a GeoJSON, GAL or CSV file"
-)
+#: What a column of weights may be called.
 _WEIGHTS = ("weight", "weights", "w", "wt", "wij")
 
 
-def _numbers(values: Any, what: str) -> np.ndarray:
+def _weights(values: Any, what: str = "the neighbours' weights") -> np.ndarray:
+    """Checked weights, which may be written with a decimal comma."""
     series = pd.Series(values)
     if series.dtype.kind not in "biuf":
         series = pd.to_numeric(series.astype(str).str.replace(",", "."), errors="coerce")
-    found = series.to_numpy(float, na_value=np.nan)
-    if not (np.isfinite(found) & (found >= 0)).all():
+    weights = series.to_numpy(float, na_value=np.nan)
+    if not (np.isfinite(weights) & (weights >= 0)).all():
         raise InputError(
             f"{what} must be numbers, 0 or more, with none missing. Use 1 for neighbours and 0 for "
             "other pairs."
         )
-    return found
+    return weights
 
 
 def _from_matrix(matrix: Any, codes: pd.Index) -> Links:
@@ -47,36 +41,40 @@ def _from_matrix(matrix: Any, codes: pd.Index) -> Links:
             f"areas, in their order and with the unsampled ones; its shape is {matrix.shape}."
         )
     cells = sparse.coo_array(matrix)
-    return Links(codes, cells.row, cells.col, _numbers(cells.data, "the neighbours' weights"))
+    return Links(codes, cells.row, cells.col, _weights(cells.data))
 
 
 def _from_lists(lists: Mapping[Any, Any], weights: Mapping[Any, Any] | None = None) -> Links:
-    first, second, values = [], [], []
-    for code, others in lists.items():
-        if isinstance(others, str) or not isinstance(others, Iterable):
-            others = [] if pd.isna(others) else [others]
-        given = others.values() if isinstance(others, Mapping) else None
-        others = list(others)
-        given = given if weights is None else weights[code]
+    """From each area's neighbours: one code, several, or a dict of their weights."""
+    first = []
+    second = []
+    values: list[Any] = []
+    for code, given in lists.items():
+        if isinstance(given, str) or not isinstance(given, Iterable):
+            given = [] if pd.isna(given) else [given]
+        others = list(given)
         first += [code] * len(others)
         second += others
-        values += [1.0] * len(others) if given is None else list(given)
-    return Links.of(first, second, _numbers(values, "the neighbours' weights"), lists)
+        if weights is not None:
+            values.extend(weights[code])
+        else:
+            values.extend(given.values() if isinstance(given, Mapping) else [1.0] * len(others))
+    return Links.of(first, second, _weights(values), lists)
 
 
 def _code_columns(frame: pd.DataFrame, area: pd.Index) -> list[int]:
-    """The two columns that hold the pairs."""
-    places = [at for at, name in enumerate(frame.columns) if tidy(name) not in _WEIGHTS]
+    """The places of the two columns that hold the pairs."""
+    places = [place for place, name in enumerate(frame.columns) if tidy(name) not in _WEIGHTS]
     if len(places) > 2:
-        cells = {at: keys(frame.iloc[:, at]) for at in places}
-        found = {at: area.isin(cells[at]).sum() for at in places}
-        best = sorted(places, key=lambda at: -found[at])
-        counting = [keys(range(start, start + len(frame))) for start in (0, 1)]
-        places = [at for at in best if at in best[:2] or 2 * found[at] > found[best[0]]]
-        if len(places) > 2 and 0 in places and any(map(cells[0].equals, counting)):
-            places.remove(0)  # row numbers
+        cells = {place: keys(frame.iloc[:, place]) for place in places}
+        matched = {place: area.isin(cells[place]).sum() for place in places}
+        best = sorted(places, key=lambda place: -matched[place])
+        places = [p for p in best if p in best[:2] or 2 * matched[p] > matched[best[0]]]
+        row_numbers = (keys(range(start, start + len(frame))) for start in (0, 1))
+        if len(places) > 2 and 0 in places and any(map(cells[0].equals, row_numbers)):
+            places.remove(0)
         if len(places) > 2:
-            places = [at for at in places if cells[at].isin(area).all()]
+            places = [place for place in places if cells[place].isin(area).all()]
     if len(places) != 2:
         raise InputError(
             "neighbours must have two columns of area codes, with one row for each pair; it has "
@@ -85,30 +83,39 @@ def _code_columns(frame: pd.DataFrame, area: pd.Index) -> list[int]:
     return sorted(places)
 
 
+def _from_square(frame: pd.DataFrame) -> Links | None:
+    """From a matrix with the same codes on both sides, in its index or in its first column."""
+    for square in (frame, frame.set_index(frame.columns[0])):
+        if len(square) != square.shape[1]:
+            continue
+        rows = keys(square.index)
+        columns = keys(square.columns)
+        if columns.is_unique and set(rows) == set(columns):
+            cells = square.to_numpy()[:, columns.get_indexer(rows)]
+            return _from_matrix(_weights(cells.ravel()).reshape(cells.shape), rows)
+    return None
+
+
 def _from_frame(frame: pd.DataFrame, area: pd.Index) -> Links:
     if frame.index.nlevels == 2:  # libpysal's adjacency
         frame = frame.reset_index()
-    for square in (frame, frame.set_index(frame.columns[0])) if frame.shape[1] > 2 else ():
-        if len(square) == square.shape[1]:
-            rows, columns = keys(square.index), keys(square.columns)
-            if columns.is_unique and {*rows} == {*columns}:
-                cells = square.to_numpy()[:, columns.get_indexer(rows)]
-                matrix = _numbers(cells.ravel(), "the neighbours' weights").reshape(cells.shape)
-                return _from_matrix(matrix, rows)
+    if frame.shape[1] > 2 and (links := _from_square(frame)):
+        return links
     places = _code_columns(frame, area)
-    first, second = (frame.iloc[:, at].to_numpy(object) for at in places)
+    first, second = (frame.iloc[:, place].to_numpy(object) for place in places)
     if (empty := pd.isna(first)).any():
         raise InputError(
             f"neighbours has no code in {counted(np.flatnonzero(empty) + 1, 'data row')}. Fill "
             "them in or remove those rows."
         )
-    second, weights = np.where(pd.isna(second), first, second), None  # an island has no partner
-    for at, name in enumerate(frame.columns):
+    second = np.where(pd.isna(second), first, second)  # an island has no partner
+    weights = None
+    for place, (name, cells) in enumerate(frame.items()):
         if tidy(name) in _WEIGHTS:
-            weights = _numbers(frame.iloc[:, at], f"column {name!r} of the neighbours")
-        elif at > places[0] and at not in places:
-            values = pd.to_numeric(frame.iloc[:, at], errors="coerce")
-            if values.notna().all() and values.nunique() > 1:
+            weights = _weights(cells, f"column {name!r} of the neighbours")
+        elif place > places[0] and place not in places:
+            numbers = pd.to_numeric(cells, errors="coerce")
+            if numbers.notna().all() and numbers.nunique() > 1:
                 warn(
                     f"column {name!r} of the neighbours is not used: every row counts as a pair, "
                     "and all pairs count equally.",
@@ -131,10 +138,10 @@ def _from_file(file: Any, area: pd.Index, key: Any = None, encoding: Any = None)
     path = Path(file).expanduser()
     adjacency.check_file(path)
     suffix = path.suffix.lower()
-    if suffix in (*adjacency.GEOJSON, *adjacency.GIS):
-        return adjacency.contiguity(
-            adjacency.read_gis(path) if suffix in adjacency.GIS else path, area, key
-        )
+    if suffix in adjacency.GEOJSON:
+        return adjacency.contiguity(path, area, key)
+    if suffix in adjacency.GIS:
+        return adjacency.contiguity(adjacency.read_gis(path), area, key)
     if suffix == ".gal":
         return adjacency.read_gal(path, encoding)
     if suffix == ".gwt":
@@ -147,9 +154,25 @@ def _holds_columns(given: Mapping[Any, Any], area: pd.Index) -> bool:
     sizes = {len(v) if hasattr(v, "__len__") else -1 for v in given.values()}
     if len(given) not in (2, 3) or len(sizes) > 1 or sizes == {-1}:
         return False
-    return not keys(given).isin(area).any() or (
-        len(given) == 2 and len(area) > 3 and min(sizes) > 2
-    )
+    if not keys(given).isin(area).any():
+        return True
+    # Two long lists among many areas are a table too, though their names are codes.
+    return len(given) == 2 and len(area) > 3 and min(sizes) > 2
+
+
+def _from_mapping(given: Mapping[Any, Any], area: pd.Index) -> Links:
+    """From a file's name and options, from GeoJSON, from a table's columns, or from lists."""
+    if isinstance(given.get("file"), str | os.PathLike):
+        if unknown := given.keys() - {"file", "key", "encoding"}:
+            raise InputError(
+                f"beside 'file', neighbours takes 'key' and 'encoding'; got {listing(unknown)}."
+            )
+        return _from_file(area=area, **given)
+    if isinstance(given.get("type"), str):
+        return adjacency.contiguity(given, area)
+    if _holds_columns(given, area):
+        return _from_frame(pd.DataFrame(given), area)
+    return _from_lists(given)
 
 
 def as_links(neighbours: Any, area: pd.Index) -> Links:
@@ -159,17 +182,7 @@ def as_links(neighbours: Any, area: pd.Index) -> Links:
     if isinstance(neighbours, str | os.PathLike):
         return _from_file(neighbours, area)
     if isinstance(neighbours, Mapping):
-        if isinstance(neighbours.get("file"), str | os.PathLike):
-            if unknown := neighbours.keys() - {"file", "key", "encoding"}:
-                raise InputError(
-                    f"beside 'file', neighbours takes 'key' and 'encoding'; got {listing(unknown)}."
-                )
-            return _from_file(area=area, **neighbours)
-        if isinstance(neighbours.get("type"), str):
-            return adjacency.contiguity(neighbours, area)
-        if _holds_columns(neighbours, area):
-            return _from_frame(pd.DataFrame(neighbours), area)
-        return _from_lists(neighbours)
+        return _from_mapping(neighbours, area)
     if hasattr(type(neighbours), "__geo_interface__"):
         return adjacency.contiguity(neighbours, area)
     if isinstance(getattr(neighbours, "neighbors", None), dict):  # libpysal's Graph and W
@@ -186,13 +199,15 @@ def as_links(neighbours: Any, area: pd.Index) -> Links:
         if table.ndim == 2 and table.shape[1] == 2:
             return _from_frame(pd.DataFrame(table), area)
         if table.ndim == 2:
-            numbers = _numbers(table.ravel(), "a matrix of neighbours")
-            return _from_matrix(numbers.reshape(table.shape), area)
+            weights = _weights(table.ravel(), "a matrix of neighbours")
+            return _from_matrix(weights.reshape(table.shape), area)
     try:
         frame = as_frame(neighbours, "neighbours")
     except InputError:
         raise InputError(
             subject("neighbours")
-            + f" must be {_FORMS}; got a {type(neighbours).__name__} that is none of these."
+            + " must be a table of pairs of codes, a dict of lists, a map, a libpysal graph, a "
+            "square matrix, or the path of a GeoJSON, GAL or CSV file; got a "
+            f"{type(neighbours).__name__} that is none of these."
         ) from None
     return _from_frame(frame, area)

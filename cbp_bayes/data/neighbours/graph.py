@@ -10,25 +10,22 @@ from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 
 from cbp_bayes.core.arrays import Index, Mask
 from cbp_bayes.data.neighbours.forms import as_links
-from cbp_bayes.data.tables.join import positions
+from cbp_bayes.data.tables.join import loosely, positions
 from cbp_bayes.errors import InputError, warn
 from cbp_bayes.files.columns import keys
 from cbp_bayes.files.geo.adjacency import Links
-from cbp_bayes.messages import (
-    Text,
-    arg,
-    counted,
-    listing,
-    named_areas,
-    phrase,
-)
+from cbp_bayes.messages import Text, arg, counted, listing, named_areas, phrase
 from cbp_bayes.record import Record
 
 #: The most areas in a spatial model, and the most pairs.
-AREAS, PAIRS = 250_000, 5_000_000
+_MOST_AREAS = 250_000
+_MOST_PAIRS = 5_000_000
 #: The most pairs of areas with a neighbour in common, and the widest band after reordering. Maps
 #: stay far below both. Past them, a factor of the precision matrix would not fit in memory.
-SECOND_PAIRS, BAND = 50_000_000, 12_000
+_MOST_SECOND_PAIRS = 50_000_000
+_WIDEST_BAND = 12_000
+#: An area's weights count as equal if they differ by less than this share, as by rounding.
+_WEIGHT_TOLERANCE = 1e-5
 
 
 @dataclass(frozen=True)
@@ -70,7 +67,9 @@ def _real_pairs(links: Links) -> tuple[Index, Index]:
     if links.weights is not None:
         kept &= links.weights > 0
         spread = pd.Series(links.weights[kept]).groupby(links.first[kept]).agg(["min", "max"])
-        uneven = spread.index[~np.isclose(spread["min"], spread["max"], rtol=1e-5, atol=0)]
+        uneven = spread.index[
+            ~np.isclose(spread["min"], spread["max"], rtol=_WEIGHT_TOLERANCE, atol=0)
+        ]
         if len(uneven):
             raise InputError(
                 arg("neighbours") + " has unequal weights, such as a kernel's, for "
@@ -80,16 +79,15 @@ def _real_pairs(links: Links) -> tuple[Index, Index]:
     return links.first[kept], links.second[kept]
 
 
-def _loosely(codes: pd.Index) -> pd.Index:
-    return codes.str.casefold().str.lstrip("0")
-
-
 def _match(links: Links, area: pd.Index) -> tuple[Index, list[Text]]:
-    """Each listed code's place among the areas, or -1 for one that lies beyond the data."""
-    at, absent = area.get_indexer(links.codes), area[~area.isin(links.codes)]
-    outside, warnings = at < 0, list[Text]()
+    """Each listed code's place among the areas, or -1 for one beyond the data, and any warnings."""
+    places = area.get_indexer(links.codes)
+    outside = places < 0
+    absent = area[~area.isin(links.codes)]
+    warnings: list[Text] = []
+    # Where a code must be wrong, `positions` refuses it and offers near matches.
     if links.from_map:
-        misspelt = _loosely(absent).isin(_loosely(links.codes[outside])).any()
+        misspelt = set(map(loosely, absent)) & set(map(loosely, links.codes[outside]))
         if misspelt or 2 * len(absent) > len(area):
             remedy = "Correct the codes, or keep only the map's field that holds them."
             positions(area, links.codes, phrase("the map given as {neighbours=}"), remedy)
@@ -106,41 +104,46 @@ def _match(links: Links, area: pd.Index) -> tuple[Index, list[Text]]:
             positions(links.codes, area, "the data", remedy)
     if outside.any():
         warnings.append(
-            "the neighbours have "
-            + named_areas(links.codes[outside])
-            + " with no row in the data, whose "
-            "pairs are not used. To estimate them, add rows with no estimate."
+            phrase(
+                "the neighbours have {areas} with no row in the data, whose pairs are not used. To "
+                "estimate them, add rows with no estimate.",
+                areas=named_areas(links.codes[outside]),
+            )
         )
-    return at, warnings
+    return places, warnings
 
 
-def _describe(graph: Graph, area: pd.Index) -> list[Text]:
-    found: list[Text] = []
+def _warn_of_gaps(graph: Graph, area: pd.Index) -> None:
+    """Warn of islands, and of parts of the graph that are not joined to each other."""
     if graph.islands.any():
-        found.append(
-            "no neighbours were found for "
-            + named_areas(area[graph.islands])
-            + ". An island borrows from "
-            "the regression alone; to tie it to another area, add that pair."
+        message = phrase(
+            "no neighbours were found for {areas}. An island borrows from the regression alone; to "
+            "tie it to another area, add that pair.",
+            areas=named_areas(area[graph.islands]),
         )
+        warn(message, "areas")
     _, first, sizes = np.unique(graph.component, return_index=True, return_counts=True)
-    parts = [at for at in np.argsort(-sizes, kind="stable") if sizes[at] > 1]
+    largest_first = np.argsort(-sizes, kind="stable")
+    parts = [f"{sizes[k]:,} areas with {area[first[k]]}" for k in largest_first if sizes[k] > 1]
     if len(parts) > 1:
-        named = [f"{sizes[at]:,} areas with {area[first[at]]}" for at in parts]
-        found.append(
-            f"the neighbours form {len(parts):,} separate components ({listing(named, 5)}). They "
-            "share the model's parameters, and no area borrows from another component's areas."
+        warn(
+            f"the neighbours form {len(parts):,} separate components ({listing(parts, 5)}). They "
+            "share the model's parameters, and no area borrows from another component's areas.",
+            "areas",
         )
-    return found
 
 
 def _check_size(links: sparse.csr_array) -> None:
-    size, counts = links.shape[0], np.diff(links.indptr).astype(float)
-    place, cells = np.argsort(reverse_cuthill_mckee(links, symmetric_mode=True)), links.tocoo()
-    band = np.abs(place[cells.row] - place[cells.col]).max()
-    if links.nnz > 2 * PAIRS or min(counts @ counts, size**2) > SECOND_PAIRS or band > BAND:
+    size = links.shape[0]
+    pairs = links.nnz // 2
+    counts = np.diff(links.indptr).astype(float)
+    second_pairs = min(counts @ counts, size**2)
+    place = np.argsort(reverse_cuthill_mckee(links, symmetric_mode=True))
+    rows, columns = links.nonzero()
+    band = np.abs(place[rows] - place[columns]).max()
+    if pairs > _MOST_PAIRS or second_pairs > _MOST_SECOND_PAIRS or band > _WIDEST_BAND:
         raise InputError(
-            f"the {links.nnz // 2:,} pairs of neighbours tie these {size:,} areas together far "
+            f"the {pairs:,} pairs of neighbours tie these {size:,} areas together far "
             f"more closely than a map would (one has {counts.max():,.0f} neighbours), and the fit "
             "would not fit in memory. Keep only the pairs that share a border."
         )
@@ -148,26 +151,27 @@ def _check_size(links: sparse.csr_array) -> None:
 
 def neighbour_graph(neighbours: Any, area: Any) -> Graph:
     """The graph among these areas, from any form of `neighbours=`. A pair counts both ways."""
-    if len(area) > AREAS:
+    if len(area) > _MOST_AREAS:
         raise InputError(
-            f"a spatial model takes at most {AREAS:,} areas; there are {len(area):,}. Fit each "
-            + phrase("region apart, or leave out {neighbours=}.")
+            f"a spatial model takes at most {_MOST_AREAS:,} areas; there are {len(area):,}. "
+            + phrase("Fit each region apart, or leave out {neighbours=}.")
         )
     codes = keys(area)
     listed = as_links(neighbours, codes)
     first, second = _real_pairs(listed)
-    at, warnings = _match(listed, codes)
-    inside = (at[first] >= 0) & (at[second] >= 0)
+    places, warnings = _match(listed, codes)
+    inside = (places[first] >= 0) & (places[second] >= 0)
     if not inside.any():
         why = "Its shapes may not quite touch" if listed.from_map else "Add pairs"
         raise InputError(f"neighbours holds no pair of different areas. {why}, or leave it out.")
-    ends = at[first[inside]], at[second[inside]]
+    ends = places[first[inside]], places[second[inside]]
     links = sparse.csr_array((np.ones(inside.sum()), ends), shape=(len(codes), len(codes)))
     links = sparse.csr_array((links + links.T) > 0, dtype=float)
     _check_size(links)
     graph = Graph(links, connected_components(links, directed=False)[1])
-    for text in warnings + _describe(graph, codes):
-        warn(text, "areas")
+    for message in warnings:
+        warn(message, "areas")
+    _warn_of_gaps(graph, codes)
     return graph
 
 
