@@ -1,4 +1,4 @@
-"""Write api.md from the public docstrings, and cli.md from the commands' help. Run `make docs`."""
+"""Write the pages that follow from the code: api.md, cli.md and models.md. Run `make docs`."""
 
 import inspect
 import re
@@ -8,6 +8,8 @@ import typer
 
 import cbp_bayes as cb
 from cbp_bayes.cli.app import app
+from cbp_bayes.engines.table import MODELS
+from cbp_bayes.record import ModelSpec
 
 SECTIONS = {
     "Data": [
@@ -92,7 +94,47 @@ def cli():
     return "\n\n".join(parts) + "\n"
 
 
-PAGES = {"api.md": api, "cli.md": cli}
+def models():
+    spec = ModelSpec(likelihood="binomial")
+    words = {"unit_level": "respondent rows", "likelihood": "`likelihood=`"}
+    words["correlated_errors"] = "`window=` or `error_correlation=`"
+
+    def options(features):
+        # The trend with size has no option of its own.
+        named = [words.get(f, f"`{spec.option(f)!s}`") for f in features if f != "size_trend"]
+        return ", ".join(named)
+
+    def code(names):
+        return ", ".join(f"`{name}`" for name in names)
+
+    rows = [
+        "| Model | Verbs | Called for by | Also takes | Methods | Intervals |",
+        "|---" * 6 + "|",
+    ]
+    clashes = []
+    for model in MODELS:
+        takes = options(model.allows if "sample" in model.verbs else without_sizes(model.allows))
+        cells = [model.name, code(model.verbs), options(model.needs), takes]
+        rows.append(f"| {' | '.join([*cells, code(model.methods), code(model.intervals)])} |")
+        clashes += [f"- {model.name}: {options([a])} with {options([b])}" for a, b in model.clashes]
+    parts = [
+        "# Which models can be fitted",
+        "`make docs` writes this page from the package's own table. The options of a call pick a "
+        "row, and a\ncombination with no row is refused by name. The first interval is the "
+        "default.",
+        "\n".join(rows),
+        "These pairs are refused too:",
+        "\n".join(clashes),
+    ]
+    return "\n\n".join(parts) + "\n"
+
+
+def without_sizes(features):
+    """Only `sample` has an option for the size model."""
+    return [feature for feature in features if feature != "size_spread"]
+
+
+PAGES = {"api.md": api, "cli.md": cli, "models.md": models}
 
 if __name__ == "__main__":
     for page, make in PAGES.items():

@@ -8,14 +8,39 @@ import pytest
 import xarray as xr
 
 import cbp_bayes as cb
+from cbp_bayes.engines.table import MODELS, model_of
+from cbp_bayes.record import record_of
+from cbp_bayes.report.indicators import indicators
+from cbp_bayes.report.text.method_note import method_note
 from cbp_bayes.results.container import unpack
-from tests.battery.cases import CASES, CODES, EXACT, PAIRS, PRECISE, REFUSED, SAMPLED, Case
+from tests.battery.cases import (
+    CASES,
+    CODES,
+    EXACT,
+    FEATURES,
+    NESTED,
+    OVERLAPPING,
+    PAIRS,
+    PRECISE,
+    REFUSED,
+    SAMPLED,
+    Case,
+    rows_of,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::cbp_bayes.CbpWarning")
 
 
+EVERY = CASES + NESTED + OVERLAPPING + SAMPLED
+
+
 def over(cases):
-    return pytest.mark.parametrize("case", cases, ids=str)
+    """One sampled case is in the quick run, and the others are slow."""
+    marked = [
+        pytest.param(c, marks=[pytest.mark.slow] if c in SAMPLED and c != SAMPLED[3] else [])
+        for c in cases
+    ]
+    return pytest.mark.parametrize("case", marked, ids=str)
 
 
 @cache
@@ -29,10 +54,10 @@ def rows(result):
     return table.sort_values([c for c in ("sex", "time", "area") if c in table], ignore_index=True)
 
 
-@over(CASES + SAMPLED)
+@over(EVERY)
 def test_the_numbers_hold_together(case):
     table = rows(fitted(case))
-    table = table[table["sampled"]] if case.model == "direct" else table
+    table = table[table["sampled"]] if case.method == "direct" else table
     assert table["theta"].between(0, 100).all()
     exact = (table["area"] == EXACT) & (case.gaps in ("exact", "both"))
     np.testing.assert_allclose(table["theta"][exact], table["direct"][exact])
@@ -45,7 +70,11 @@ def test_the_numbers_hold_together(case):
         assert (width / table["rmse"])[~exact].between(1.75, 6).all()
     if not case.benchmark:
         precise = table[table["area"] == PRECISE]
-        assert ((precise["theta"] - precise["direct"]).abs() < 2 * precise["direct_se"]).all()
+        near = (precise["theta"] - precise["direct"]).abs() < 2 * precise["direct_se"]
+        if case.method == "eblup-fh" and "note" in precise:
+            # Ybarra and Lohr's moments can give tau = 0 beside two precise areas, and must say so.
+            near |= precise["note"].str.contains("the model does not fit here")
+        assert near.all()
     assert table["theta"].between(table["direct"].min() - 4, table["direct"].max() + 4).all()
 
 
@@ -81,7 +110,7 @@ def test_a_group_in_a_stack_equals_that_group_alone(case):
     np.testing.assert_allclose(found[names], expected[names], rtol=rtol)
 
 
-@over(CASES + SAMPLED)
+@over(EVERY)
 def test_saving_loses_nothing(case, tmp_path):
     cb.save(fitted(case), tmp_path / "result.nc")
     before, after = unpack(fitted(case)), unpack(cb.load(tmp_path / "result.nc"))
@@ -102,3 +131,59 @@ def test_the_rerun_code_gives_the_same_numbers(case):
 def test_what_cannot_be_combined_is_refused_by_name(case):
     with pytest.raises(cb.InputError, match=case.refusal):
         case.run(*case.tables())
+
+
+#: What the method note says of each feature, and of no model without it.
+WORDS = {
+    "unit_level": "nested-error model",
+    "spatial": "borrow from their neighbours",
+    "temporal": "fades from period to period",
+    "correlated_errors": "were taken as correlated",
+    "noisy_covariates": "Some are survey estimates (x)",
+    "heavy_tails": "heavy tails",
+    "likelihood": "binomial model",
+    "spread": "follows ~ log(se)",
+    "size_spread": "spread of the area effects may",
+    "size_trend": "The level and the spread",
+}
+
+
+def features_of(case):
+    """Those that it asks for, and the size model where that is the engine's default."""
+    if case.method == "direct":
+        return set()
+    by_default = case.variances in ("auto", "pool") and "spread" not in case.features
+    sized = case.engine == "quadrature" or (case.engine == "pymc" and by_default)
+    return case.features | ({"size_spread", "size_trend"} if sized else set())
+
+
+def test_the_cases_reach_every_model_and_feature():
+    assert WORDS.keys() == FEATURES == set().union(*(case.features for case in EVERY))
+    assert set(rows_of("pymc")[0].allows) <= set().union(*(case.features for case in SAMPLED))
+    quick = [unpack(fitted(case))["estimates"] for case in [*CASES, *NESTED, SAMPLED[3]]]
+    assert {model_of(record_of(one)).name for one in quick} == {row.name for row in MODELS}
+
+
+@over(EVERY)
+def test_the_method_note_names_each_feature_and_no_other(case):
+    note = method_note(indicators(fitted(case), 0.165, 0.333)[0], 0.165, 0.333)
+    text = " ".join(note.paragraphs.values())
+    assert {feature for feature, words in WORDS.items() if words in text} == features_of(case)
+    assert ("PyMC" in text) == (case.engine == "pymc")
+    assert ("No model was used" in text) == (case.method == "direct")
+    assert ("Ybarra" in " ".join(note.references)) == ("noisy_covariates" in features_of(case))
+
+
+@over(EVERY)
+def test_the_checks_run_and_advise_no_model_that_is_in_use(case):
+    if case.method == "direct":
+        with pytest.raises(cb.InputError, match="no area-level regression"):
+            cb.diagnose(fitted(case))
+        return
+    findings = cb.diagnose(fitted(case), neighbours=PAIRS).findings.reset_index()
+    checks = {"gain", "agreement", "outliers", "mean_trend", "spread_trend", "spatial"}
+    assert checks <= set(findings["check"])
+    assert findings.loc[findings["check"] == "outliers", "p_value"].between(0, 1).all()
+    advice = " ".join(findings["advice"])
+    assert "size_trend" not in features_of(case) or "cb.integrate" not in advice
+    assert "spatial" not in case.features or "fit again with neighbours=" not in advice

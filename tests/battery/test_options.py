@@ -21,7 +21,11 @@ CHANGES = {
     "rng": [2],
 }
 ELSEWHERE = {"areas", "guard"}  # the guard is idle on sound data: see tests/models/test_guard.py
-DATA = {"independent": {}, "time": {"time": "year"}, "noisy": {"covariate_se": {"x": "x_se"}}}
+DATA = {
+    "independent": {},
+    "temporal": {"time": "year"},
+    "noisy_covariates": {"covariate_se": {"x": "x_se"}},
+}
 
 
 def numbers(result):

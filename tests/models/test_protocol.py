@@ -1,17 +1,23 @@
-"""A new model needs only its own class and a line in the table."""
+"""A new model needs only its own class and a row in the table."""
 
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
 import cbp_bayes as cb
 from cbp_bayes.engines import table as models
+from cbp_bayes.engines.pipeline import finish
 from cbp_bayes.models.description import Description
-from cbp_bayes.models.protocol import Prediction, Regression
+from cbp_bayes.models.protocol import Draws, Prediction, Regression, Request
 from cbp_bayes.models.variances import resolve
+from cbp_bayes.randomness import Streams, generator
+from cbp_bayes.record import ModelSpec, Record
+from cbp_bayes.results.build import Estimates
 from cbp_bayes.results.draws import Replicates
+from cbp_bayes.results.parts.combine import combine
 from tests.literal import six
 
 
@@ -53,7 +59,9 @@ def _registered(monkeypatch):
     row = models.Model(
         name="Common",
         fit=models.area_level(Common.fit),
-        describe=lambda record: Description(("All areas share one value.",), ("A reference.",)),
+        describe=lambda record: Description(
+            (f"In {record.formula}, all areas share one value.",), ("A reference.",)
+        ),
         methods=("common",),
         intervals=("sized", "adjusted"),
     )
@@ -81,3 +89,78 @@ def test_what_it_lacks_is_refused_by_name(milk):
         cb.bootstrap(milk, method="common", interval="fab")
     with pytest.raises(cb.InputError, match="with neighbours=, method"):
         cb.fit(milk, method="common", neighbours={"from": [1], "to": [2]})
+
+
+def notes_of(result, path):
+    cb.write_table(result, path)
+    return pd.read_excel(path, "notes", engine="calamine").groupby("item")["note"].agg(" ".join)
+
+
+def test_it_gets_its_own_method_note_and_checks_that_suit_it(tmp_path):
+    y = np.append(np.random.default_rng(1).normal(10, 1, 29), 30)
+    areas = cb.AreaData.from_arrays(y, se=1)
+    with pytest.warns(cb.CbpWarning, match="over five standard errors"):
+        result = cb.bootstrap(areas, method="common", draws=100, rng=1)
+    notes = notes_of(result, tmp_path / "toy.xlsx")
+    assert notes["Model"] == "In y ~ 1, all areas share one value."
+    assert "A reference." in notes["Reference"]
+    assert "Herriot" not in notes["Reference"]
+    assert "over five standard errors" in notes["warning"]
+    outliers = cb.diagnose(result).findings.loc["outliers"]
+    assert outliers["finding"] == "Far from the regression: 1 area (29)."
+    # The usual advice is for intervals that this model does not have.
+    assert "fab" not in outliers["advice"]
+    assert "fab" in cb.diagnose(cb.fit(areas)).findings.loc["outliers", "advice"]
+
+
+@dataclass
+class Resampled:
+    """One indicator of a unit-level model, which has no regression and no shrinkage factor."""
+
+    areas: object
+    values: np.ndarray  # by area and respondent
+
+    def estimates(self):
+        return Estimates({"theta": self.values.mean(axis=1)}, record=Record(method="resampled"))
+
+    def draws(self, request):
+        count = self.values.shape[1]
+        weights = request.random.parent.dirichlet(np.ones(count), request.draws)
+        return Draws(Replicates.whole({"theta": self.values @ weights.T}, {}))
+
+
+def test_a_unit_level_model_with_two_indicators_gets_every_verb(tmp_path, monkeypatch):
+    row = models.Model(
+        name="Resampled",
+        fit=Resampled,
+        describe=lambda record: Description(("Respondents were reweighted at random.",)),
+        verbs=("fit_indicators",),
+        methods=("resampled",),
+        intervals=("posterior",),
+        needs=("unit_level",),
+    )
+    monkeypatch.setattr(models, "MODELS", [*models.MODELS, row])
+    income = np.random.default_rng(1).lognormal(3, 0.5, (6, 40))
+    values = {"mean": income, "headcount": income < 18}
+
+    def one(values):
+        se = values.std(axis=1) / 40**0.5
+        areas = cb.AreaData.from_arrays(values.mean(axis=1), se=se, area=list("abcdef"))
+        # The indicators share a seed, and so their respondents' weights.
+        request = Request("bootstrap", "posterior", 400, 0.95, True, Streams(*generator(1)))
+        groups = finish(lambda: row.fit(areas, values), ModelSpec(unit_level=True), None, request)
+        return {name: groups[name] for name in ("estimates", "posterior")}
+
+    labels = np.array(list(values), dtype=object)
+    cb.save(combine([one(v) for v in values.values()], "indicator", labels), tmp_path / "two.nc")
+    result = cb.load(tmp_path / "two.nc")
+    table = cb.summary(result)
+    assert "shrinkage" not in table
+    np.testing.assert_allclose(table.loc["headcount", "theta"], (income < 18).mean(axis=1))
+    np.testing.assert_allclose(table["rmse"], table["direct_se"], rtol=0.15)
+    regions = cb.aggregate(result, dict(zip("abcdef", "NNNSSS", strict=True)))
+    assert regions["theta"].sel(indicator="mean", region="N") == pytest.approx(income[:3].mean())
+    cb.write_report(result, tmp_path / "two.html")
+    page = (tmp_path / "two.html").read_text(encoding="utf-8")
+    assert "Respondents were reweighted at random." in page
+    assert "indicator headcount" in page.lower()
