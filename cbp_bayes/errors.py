@@ -48,7 +48,7 @@ class Notice:
 
     message: Message
     kind: str = ""  # one of `KINDS`
-    parts: tuple[str, ...] = ()  # the indicator, group or period that it concerns, outermost first
+    parts: tuple[str, ...] = ()  # the indicator, group, period or file, outermost first
 
     def about(self, part: str) -> "Notice":
         """The warning as it reads in a result that holds other parts too."""
@@ -88,9 +88,9 @@ def holding_warnings() -> AbstractContextManager[list[Notice]]:
     return collecting_warnings(hold=True)
 
 
-def warn(message: Text, kind: str = "") -> None:
-    """Raise a warning of one of the `KINDS`."""
-    pass_on(Notice(Message.of(message), kind))
+def warn(message: Text, kind: str = "", about: str = "") -> None:
+    """Raise a warning of one of the `KINDS`, which may be `about` one file or part."""
+    pass_on(Notice(Message.of(message), kind).about(about))
 
 
 def pass_on(*notices: Notice) -> None:

@@ -15,6 +15,10 @@ COEFFICIENTS = 500
 CELLS = 500_000_000
 #: `fit_general` holds about ten dense K x K matrices.
 DENSE_AREAS = 6_000
+#: A run this small is not checked against the free memory.
+_SLIGHT_BYTES = 2**27
+#: The share of free memory that the draws may take, which leaves some for the rest of the run.
+_USABLE = 0.8
 
 
 def free_bytes() -> int:
@@ -27,7 +31,7 @@ def free_bytes() -> int:
 
 def check_room(areas: int, draws: int, needed: int, remedy: Text) -> None:
     """Refuse a run that needs this many bytes, if they are not free."""
-    if needed > 2**27 and needed > 0.8 * (free := free_bytes()):
+    if needed > _SLIGHT_BYTES and needed > _USABLE * (free := free_bytes()):
         raise InputError(
             f"{draws:,} draws for {areas:,} areas need {needed / 1e9:,.1f} GB, and "
             f"{free / 1e9:.1f} GB of memory are free. " + remedy

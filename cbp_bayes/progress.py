@@ -8,6 +8,7 @@ from threading import Lock, Timer
 from time import monotonic
 from typing import Any
 
+#: Seconds before a bar appears.
 _DELAY = 1.0
 _in_use = Lock()
 _open: ContextVar[Any] = ContextVar("open", default=None)
@@ -24,7 +25,8 @@ def _bar() -> Iterator[Any]:
 
     columns = (SpinnerColumn(), *Progress.get_default_columns())
     bar = Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False)
-    token, timer = _open.set(bar), Timer(_DELAY, bar.start)
+    token = _open.set(bar)
+    timer = Timer(_DELAY, bar.start)
     timer.start()
     try:
         yield bar
@@ -44,7 +46,8 @@ def progress(label: str, total: float) -> Iterator[Callable[[float], None]]:
         if bar is None:
             yield lambda _: None
             return
-        task, start = bar.add_task(label, total=total, visible=not bar.tasks), monotonic()
+        task = bar.add_task(label, total=total, visible=not bar.tasks)
+        start = monotonic()
 
         def advance(done: float) -> None:
             bar.update(task, advance=done, visible=monotonic() - start > _DELAY or None)

@@ -44,9 +44,17 @@ class Streams:
     def _children(self) -> list[np.random.Generator]:
         return streams(self.parent, 3)
 
-    simulation = property(lambda self: self._children[0])
-    normals = property(lambda self: self._children[1])
-    scales = property(lambda self: self._children[2])
+    @property
+    def simulation(self) -> np.random.Generator:
+        return self._children[0]
+
+    @property
+    def normals(self) -> np.random.Generator:
+        return self._children[1]
+
+    @property
+    def scales(self) -> np.random.Generator:
+        return self._children[2]
 
 
 def whole_seed(rng: Seed) -> int:

@@ -32,8 +32,15 @@ def run_command(words):
         assert words[0] in ("python3", "source", "pip", "pytest", "cd")
 
 
+WITH_CODE = [
+    pytest.param(page, marks=[pytest.mark.slow] if page.stem in ("bayes", "studies") else [])
+    for page in PAGES
+    if BLOCK.search(text(page))
+]
+
+
 @pytest.mark.filterwarnings("ignore::cbp_bayes.CbpWarning")
-@pytest.mark.parametrize("page", [p for p in PAGES if BLOCK.search(text(p))], ids=lambda p: p.name)
+@pytest.mark.parametrize("page", WITH_CODE, ids=lambda p: p.name)
 def test_the_code_runs(page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples" / "data", tmp_path, dirs_exist_ok=True)
     shutil.copytree(ROOT / "examples" / "data", tmp_path / "examples" / "data")

@@ -22,11 +22,13 @@ def test_gait_speed(tmp_path, capsys):
     assert "Simulated data: 48 strata" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_arviz_workflow(tmp_path):
     assert main("arviz_workflow")(tmp_path, **QUICK).index[0] == "regions"
     assert len(list(tmp_path.glob("*.png"))) == 4
 
 
+@pytest.mark.slow
 def test_bayesian_comparison(tmp_path):
     found, study = main("bayesian_comparison")(2, tmp_path, **QUICK)
     assert (found["coverage"] > 0.8).all()

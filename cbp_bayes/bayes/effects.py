@@ -8,7 +8,8 @@ import numpy as np
 from cbp_bayes.core.arrays import Array
 from cbp_bayes.core.measurement_error.calibration import Calibration
 from cbp_bayes.data.areas import AreaData
-from cbp_bayes.data.formula.design_matrix import check_rank, covariates, design_matrix
+from cbp_bayes.data.formula.design_matrix import covariates, design_matrix
+from cbp_bayes.data.formula.rank import check_rank
 from cbp_bayes.errors import InputError
 from cbp_bayes.messages import arg, subject
 from cbp_bayes.models.fay_herriot.size_model import log_sizes, size_is_predictor

@@ -129,6 +129,19 @@ class PymcFit:
         from cbp_bayes.bayes.build import build
 
         trace = run(build(setup, theta=False), settled, rng)
+        return cls.from_trace(areas, setup, trace, settled, passed, rng)
+
+    @classmethod
+    def from_trace(
+        cls,
+        areas: AreaData,
+        setup: Setup,
+        trace: dict[str, xr.Dataset],
+        settled: dict[str, Any],
+        passed: dict[str, Any],
+        rng: np.random.Generator,
+    ) -> Self:
+        """From the groups of a run of the sampler."""
         parameters = flat_draws(setup, trace["posterior"])
         derived = conditionals(setup, parameters, rng)
         parameters["beta"] = parameters["beta"][:, : len(areas.coef)]
@@ -178,7 +191,9 @@ class PymcFit:
         areas = setup.areas
         theta = _widened(self.derived, setup.variances.slope).T
         if setup.pilot and setup.pilot.added:
-            theta += setup.pilot.unforeseen(theta.shape[1], request.random.parent)
+            design = setup.pilot.design
+            levels = design.draw_unobserved_levels(request.random.parent, theta.shape[1])
+            theta += levels[design.panel.period_index]
         by_row = {"theta": theta}
         if "sigma2" in self.parameters:
             by_row["sigma2"] = np.empty(theta.shape)

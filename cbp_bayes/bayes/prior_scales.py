@@ -59,7 +59,7 @@ def normal_scales(areas: AreaData, variance: Array) -> Scales:
     """For estimates with normal errors."""
     problem = pose(areas, variance)
     fits = problem.fit("eblup-adjusted")
-    design = problem.pooled.design
+    design = problem.design
     total = design.variance + fits.tau2[0]
     root = inverse_root((design.basis.T / total) @ design.basis)
     # The CBP's ceiling for tau^2 is 100 times the variance of y.
@@ -111,7 +111,9 @@ def over_time(
     y, X, variance = (values[areas.sampled] for values in (areas.y, areas.X, variance))
     ridge = np.full(len(series.first), scales.tau_guess**2 / _RIDGE_DIVISOR)
     se = np.sqrt(variance)
-    covariance = series.covariance(se, pilot.lasting + ridge, pilot.moving + ridge, pilot.rho)
+    covariance = series.covariance(
+        se, pilot.area_variance + ridge, pilot.ar1_variance + ridge, pilot.rho
+    )
     columns = series.grid(np.column_stack([X @ scales.beta_axes, y - X @ scales.beta_centre]))
     whitened = inverse_root(covariance) @ columns
     factor = triangular_factor(whitened.reshape(-1, columns.shape[2]))

@@ -30,7 +30,7 @@ from cbp_bayes.models.protocol import spec_of
 from cbp_bayes.models.temporal.design import check_panel
 from cbp_bayes.models.variances import Variances, resolve
 from cbp_bayes.models.variances.smoothing import variance_prior
-from cbp_bayes.models.variances.without_sizes import warn_if_detached
+from cbp_bayes.models.variances.without_sizes import warn_if_skewed
 from cbp_bayes.record import ModelSpec
 
 #: The joint model warns if the rank correlation of the errors with the residuals is this many
@@ -150,7 +150,7 @@ def _errors(areas: AreaData, choices: Choices) -> Family | Variances:
     if choices.likelihood != "normal":
         return Family.of(areas, choices.likelihood)
     variances = resolve(areas, choices.variances)
-    return variances if variances.detached is None else replace(variances, value=variances.detached)
+    return variances if variances.smoothed is None else replace(variances, value=variances.smoothed)
 
 
 def _normal_form(areas: AreaData, errors: Family | Variances) -> tuple[AreaData, Variances, Scales]:
@@ -177,7 +177,7 @@ def _is_sized(areas: AreaData, choices: Choices, variances: Variances) -> bool:
         return False
     if areas.selection is not None:
         return True  # Selection leaves tau too small, which this model's prior allows for.
-    sizes = (areas.n, areas.effective_n, areas.counts, variances.detached)
+    sizes = (areas.n, areas.effective_n, areas.counts, variances.smoothed)
     return choices.variances in ("auto", "pool") and any(values is not None for values in sizes)
 
 
@@ -197,7 +197,7 @@ def set_up(given: AreaData, choices: Choices) -> Setup:
     if variances.label == "shrink":
         variance_data = _variance_data(areas)
         _warn_if_linked(given, variance_data)
-    warn_if_detached(variances)
+    warn_if_skewed(variances)
 
     panel = areas.panel
     series = pilot = graph = None

@@ -16,9 +16,9 @@ from cbp_bayes.cli.messages import say, visible
 from cbp_bayes.errors import InputError, check_choice
 from cbp_bayes.files.write import check_writable, replacing, together
 from cbp_bayes.options.panels import Flags, only
+from cbp_bayes.plots.numbers import shown
 from cbp_bayes.record import record_of
 from cbp_bayes.report.tables.write_table import FORMATS, write_frame, write_table
-from cbp_bayes.report.text import glossary
 from cbp_bayes.results.container import Result, estimates_of, is_collection, unpack
 from cbp_bayes.results.parts.split import groups_of
 from cbp_bayes.results.storage import save
@@ -113,7 +113,7 @@ def _print_numbers(table: pd.DataFrame, names: int, shorten: bool) -> None:
     cut = shorten and len(table) > _LONG_TABLE
     rows = table.head(_FIRST_ROWS) if cut else table
     # The errors set the precision. The rmse is not printed, as the interval stands for it.
-    text = glossary.shown(rows if "direct_se" in rows else rows.assign(direct_se=rows["rmse"]))
+    text = shown(rows if "direct_se" in rows else rows.assign(direct_se=rows["rmse"]))
     text = text[[name for name in rows if name != "rmse"]]
     print_table(text.reset_index(), table.index.nlevels + names)
     if cut:

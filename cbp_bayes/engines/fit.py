@@ -85,14 +85,13 @@ def sure(
             f"tau must be finite and 0 or more; got {taus.values.min()} to {taus.values.max()}."
         )
     choose("sure", spec_of(areas))
-    variance, at = (
-        resolve(areas, variances).value,
-        (shares.values.ravel(), taus.values.ravel() ** 2),
-    )
+    variance = resolve(areas, variances).value
+    alphas = shares.values.ravel()
+    tau2 = taus.values.ravel() ** 2
     if areas.covariate_se is None:
-        risk = pose(areas, variance).surface(*at)
+        risk = pose(areas, variance).surface(alphas, tau2)
     else:
-        risk = noisy_surface(areas, variance, *at)
+        risk = noisy_surface(areas, variance, alphas, tau2)
     if not shares.dims:
         return float(risk[0])
     return xr.DataArray(risk.reshape(shares.shape), shares.coords, shares.dims, name="sure")
@@ -102,7 +101,8 @@ def _grid(alpha: Any, tau: Any) -> tuple[xr.DataArray, ...]:
     """Both parameters with the same labelled shape."""
     given = {"alpha": alpha, "tau": tau}
     if not any(isinstance(values, xr.DataArray) for values in given.values()):
-        alpha, tau = np.asarray(alpha, dtype=float), np.asarray(tau, dtype=float)
+        alpha = np.asarray(alpha, dtype=float)
+        tau = np.asarray(tau, dtype=float)
         crossed = alpha.shape == (alpha.size, 1) and tau.shape in ((tau.size,), (1, tau.size))
         unpaired = max(alpha.ndim, tau.ndim) == 1 and alpha.shape != tau.shape
         if not (crossed or unpaired):

@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from cbp_bayes.data.areas import Bounds
+from cbp_bayes.data.rows import RowOptions
 from cbp_bayes.data.surveys.svy_adapter import is_sample
-from cbp_bayes.data.surveys.units import in_percent, match_units
+from cbp_bayes.data.surveys.units import in_percent, match_respondents
 from cbp_bayes.data.transforms import make_scale
 from cbp_bayes.engines.pipeline import finish
 from cbp_bayes.engines.table import choose
@@ -106,7 +107,7 @@ def fit_nested(
         request = Request("bootstrap", "adjusted", draws, ci_prob, keep_draws, random)
 
     def fit_model() -> Fit:
-        matched = match_units(formula, units, area, population, size, None, {"label": label})
+        matched = match_respondents(formula, units, population, RowOptions(area, label), size)
         if percent:
             matched = in_percent(matched)
         columns = {"area": area, "size": size, "expected": expected}

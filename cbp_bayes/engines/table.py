@@ -82,7 +82,7 @@ MODELS = [
     ),
     Model(
         name="Direct",
-        fit=area_level(direct.Direct.fit),
+        fit=area_level(direct.DirectModel.fit),
         describe=direct.describe,
         methods=("direct",),
         intervals=("direct",),

@@ -9,7 +9,7 @@ from cbp_bayes.messages import phrase
 from cbp_bayes.models.estimates import estimates_from
 from cbp_bayes.models.frequentist import BOUNDS
 from cbp_bayes.models.protocol import AreaModel, Draws, Request
-from cbp_bayes.models.variances.without_sizes import warn_if_detached
+from cbp_bayes.models.variances.without_sizes import warn_if_skewed
 from cbp_bayes.record import Record
 from cbp_bayes.results.build import Estimates
 
@@ -35,7 +35,7 @@ class AreaFit:
             message = "tau is 0, so the naive intervals have no width. "
             warn(message + phrase("Leave {interval=} out."), "coverage")
         if interval != "direct":
-            warn_if_detached(model.variances)
+            warn_if_skewed(model.variances)
         note = model.variances.note if interval in ("sized", "posterior") else ""
         bounds = None
         if interval in BOUNDS:

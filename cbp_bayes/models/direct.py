@@ -19,7 +19,7 @@ _MOST_DF = 1e12
 
 
 @dataclass(frozen=True)
-class Direct:
+class DirectModel:
     """The survey alone, with normal or t errors."""
 
     areas: AreaData

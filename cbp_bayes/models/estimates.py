@@ -123,7 +123,7 @@ def estimates_from(model: AreaModel) -> Estimates:
         by_area["shrinkage"] = prediction.shrinkage
 
     # Variances that were smoothed for some intervals leave it to those to record the note.
-    note = variances.note if variances.detached is None else ""
+    note = variances.note if variances.smoothed is None else ""
     record = replace(
         prediction.record,
         method=model.method,

@@ -1,6 +1,6 @@
 """What a declaration holds, and the checked call that follows from it."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import wraps
 from inspect import Parameter, signature
@@ -45,11 +45,6 @@ class Option:
 _UNDECLARED = Option("", None, "")
 
 
-def picked(values: Mapping[str, Any], options: Iterable[Option]) -> dict[str, Any]:
-    """Those of the values that belong to these options."""
-    return {option.name: values[option.name] for option in options if option.name in values}
-
-
 def _literal(value: Any) -> Any:
     """The value in Python's own types. Raises TypeError if it has no such form."""
     if getattr(value, "ndim", None) == 0 and hasattr(value, "item"):
@@ -88,15 +83,15 @@ class Call:
 
     def literals(self, *without: str) -> dict[str, Any]:
         """The arguments that can be written out."""
-        found = {}
+        literals = {}
         for name, value in self.arguments.items():
             try:
                 plain = _literal(value)
             except TypeError:
                 continue
             if name not in without and (isinstance(plain, str) or len(repr(plain)) <= _LONGEST):
-                found[name] = plain
-        return found
+                literals[name] = plain
+        return literals
 
     def code(self, target: str = "result") -> str:
         """A statement that repeats the call."""

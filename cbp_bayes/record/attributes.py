@@ -9,7 +9,6 @@ import xarray as xr
 
 from cbp_bayes.errors import Notice
 from cbp_bayes.messages import Areas, Message, Term, printable
-from cbp_bayes.options.spelling import as_flags
 from cbp_bayes.record import earlier_releases
 from cbp_bayes.record.fields import Record, merged
 from cbp_bayes.record.spec import ModelSpec
@@ -48,8 +47,7 @@ def _read_notice(stored: dict[str, Any]) -> Notice:
 
 
 def _lines(notices: tuple[Notice, ...], command: bool) -> str:
-    text = "\n".join(notice.render(command) for notice in notices)
-    return as_flags(text) if command else text
+    return "\n".join(notice.render(command) for notice in notices)
 
 
 @lru_cache(maxsize=8)  # a stack's record is read again for each of its groups

@@ -37,8 +37,8 @@ def with_group_records(
     stacked: xr.Dataset, records: Sequence[Record | None], dim: str
 ) -> xr.Dataset:
     """The stack with its groups' records, less their warnings. A group that failed has None."""
-    own = [record and to_attrs(replace(record, warnings=None)) for record in records]
-    fitted = [attrs for attrs in own if attrs]
+    by_group = [record and to_attrs(replace(record, warnings=None)) for record in records]
+    fitted = [attrs for attrs in by_group if attrs]
     shared: dict[str, Any] = {}
     variables = {}
     sources = {}
@@ -49,9 +49,9 @@ def with_group_records(
             shared[name] = values[0]
             continue
         if all(isinstance(value, int | float | np.number | None) for value in values):
-            cells = np.array([(attrs or {}).get(name, np.nan) for attrs in own])
+            cells = np.array([(attrs or {}).get(name, np.nan) for attrs in by_group])
         else:
-            cells = np.array([str((attrs or {}).get(name, "")) for attrs in own], dtype=object)
+            cells = np.array([str((attrs or {}).get(name, "")) for attrs in by_group], dtype=object)
         sources[name] = f"group_{name}" if name in stacked.variables else name
         variables[sources[name]] = dim, cells
         if name in _OVERALL:
@@ -87,11 +87,11 @@ def with_own_record(estimates: xr.Dataset, name: str) -> xr.Dataset:
             attrs[attr] = value
     if "seed" in estimates:
         attrs["seed"] = int(estimates["seed"])
-    own = estimates.drop_vars([*varying.values(), "error", "seed"], errors="ignore")
-    own.attrs = attrs
+    group = estimates.drop_vars([*varying.values(), "error", "seed"], errors="ignore")
+    group.attrs = attrs
     warnings = tuple(
         replace(notice, parts=notice.parts[1:])
         for notice in whole.warnings or ()
         if notice.parts[:1] == (name,)
     )
-    return annotated(own, Record(warnings=warnings))
+    return annotated(group, Record(warnings=warnings))

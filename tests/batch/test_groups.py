@@ -60,6 +60,7 @@ def test_processes_give_the_same_numbers():
     )
 
 
+@pytest.mark.slow
 def test_dask_loses_nothing_when_a_worker_dies():
     distributed, psutil = pytest.importorskip("distributed"), pytest.importorskip("psutil")
     many = pd.concat([MILK.assign(year=k, y=MILK["y"] + k) for k in range(20)])
@@ -99,6 +100,7 @@ def test_a_killed_process_loses_only_its_own_task():
     assert "killed" in found[2]
 
 
+@pytest.mark.slow
 def test_a_scheduler_with_no_workers_and_one_that_stops(monkeypatch):
     distributed = pytest.importorskip("distributed")
     monkeypatch.setattr(workers, "_WARN_AFTER", 0.1)

@@ -79,6 +79,7 @@ def test_the_numbers_hold_together(case):
 
 
 @over(CASES)
+@pytest.mark.slow
 def test_order_names_and_units_change_nothing(case):
     table, population = case.tables()
     names = dict(zip(CODES, [f"área {k}" for k in range(90, 10, -5)], strict=True))
@@ -120,6 +121,7 @@ def test_saving_loses_nothing(case, tmp_path):
 
 
 @over(CASES)
+@pytest.mark.slow
 def test_the_rerun_code_gives_the_same_numbers(case):
     table, population = case.tables()
     scope = {"cb": cb, "TABLE": table, "UNITS": table, "POPULATION": population}

@@ -34,6 +34,7 @@ def numbers(result):
 
 @pytest.mark.parametrize("engine", ["point", "bootstrap", "quadrature"])
 @pytest.mark.parametrize("model", DATA)
+@pytest.mark.slow
 def test_no_option_is_ignored(model, engine):
     verb, case = ENGINES[engine], Case(model, engine)
     names = signature(verb).parameters.keys() - ELSEWHERE

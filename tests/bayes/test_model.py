@@ -7,6 +7,7 @@ import cbp_bayes as cb
 pm = pytest.importorskip("pymc")
 
 
+@pytest.mark.slow
 def test_prior_predictive_sampling_with_named_dims(schools):
     model = cb.pymc_model(schools, effects="student-t", spread="~ log(se)", theta=True)
     assert isinstance(model, pm.Model)

@@ -11,6 +11,8 @@ from cbp_bayes.core.fay_herriot.size_posterior import SLOPE_SD, log_prior
 from cbp_bayes.models.variances import resolve
 from tests.bayes import dense
 
+pytestmark = pytest.mark.slow
+
 pm = pytest.importorskip("pymc")
 SHORT = {"chains": 2, "draws": 600, "tune": 400, "cores": 1, "rng": 1}
 SHORT |= {"compute_convergence_checks": False}

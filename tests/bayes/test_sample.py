@@ -9,6 +9,8 @@ import cbp_bayes as cb
 from cbp_bayes.results.container import import_arviz, unpack
 from tests.literal import six
 
+pytestmark = pytest.mark.slow
+
 QUICK = {"chains": 2, "draws": 600, "tune": 500, "cores": 1, "rng": 1}
 MILK = cb.datasets.milk()
 

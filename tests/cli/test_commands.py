@@ -111,6 +111,7 @@ def test_one_bad_group_shows_in_the_exit_code():
     assert list(pd.read_csv("a.csv")["year"]) == [2020] * 6 + [2022] * 6
 
 
+@pytest.mark.slow
 def test_compare_and_pymc():
     quick = "--draws 100 --tune 100 --chains 1 --seed 1"
     done = run(
@@ -137,6 +138,7 @@ def test_study():
 @pytest.mark.parametrize(
     ("line", "unwanted"), [("--help", "pandas"), (f"estimate {MILK} --out a.csv", "pymc")]
 )
+@pytest.mark.slow
 def test_heavy_imports_wait(line, unwanted):
     command = [sys.executable, "-X", "importtime", "-m", "cbp_bayes", *shlex.split(line)]
     log = subprocess.run(command, capture_output=True, text=True, check=True).stderr
@@ -146,6 +148,7 @@ def test_heavy_imports_wait(line, unwanted):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
+@pytest.mark.slow
 def test_ctrl_c_stops_cleanly(tmp_path):
     command = [
         sys.executable,

@@ -169,6 +169,7 @@ def test_an_interrupted_write_changes_no_file(monkeypatch, tmp_path):
     assert Path("a.csv").read_text() == "old"
 
 
+@pytest.mark.slow
 def test_a_full_disk_changes_no_file(tmp_path):
     resource = pytest.importorskip("resource")
     Path("a.csv").write_text("old")

@@ -35,6 +35,7 @@ def falls_short(inside, level):
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_intervals_cover(case):
     inside, level = hits(*CASES[case]), CASES[case][2].get("ci_prob", 0.95)
     assert not falls_short(inside, level)
@@ -45,11 +46,13 @@ def test_intervals_cover(case):
         assert inside[:, -8:].mean() > 0.93  # the unsampled areas
 
 
-@pytest.mark.filterwarnings("ignore:tau is 0")
+@pytest.mark.filterwarnings("ignore:coverage. tau is 0")
+@pytest.mark.slow
 def test_the_check_catches_naive_intervals():
     assert falls_short(hits(*CASES["few areas"][:2], {"interval": "naive"}), 0.95)
 
 
+@pytest.mark.slow
 def test_spatial_intervals_cover_and_are_narrower_than_direct_ones():
     rng, inside, pairs = np.random.default_rng(1), [], simulated.grid_neighbours()
     for _ in range(8):

@@ -5,7 +5,8 @@ from scipy import optimize
 
 import cbp_bayes as cb
 from cbp_bayes.core import risk
-from cbp_bayes.data.surveys.units import match_units
+from cbp_bayes.data.rows import RowOptions
+from cbp_bayes.data.surveys.units import match_respondents
 from cbp_bayes.models.nested_error import model as nested
 from tests import literal
 
@@ -54,6 +55,7 @@ def test_reml_matches_the_dense_likelihood():
 
 
 @pytest.mark.parametrize("design", ["fixed", "bernoulli"])
+@pytest.mark.slow
 def test_the_risk_estimate_is_unbiased_under_a_wrong_mean(design):
     rng, gaps, losses = np.random.default_rng(3), [], []
     units, table = population(rng, bend=0.4)
@@ -66,7 +68,9 @@ def test_the_risk_estimate_is_unbiased_under_a_wrong_mean(design):
             if design == "fixed"
             else units[rng.random(K * SIZE) < N[MEMBER] / SIZE]
         )
-        model = nested.fit_units(match_units("y ~ x", rows, "area", table, "size", None), {})
+        model = nested.fit_units(
+            match_respondents("y ~ x", rows, table, RowOptions("area"), "size"), {}
+        )
         y, _, noise = (
             nested.fixed_design(model) if design == "fixed" else nested.bernoulli_design(model, N)
         )
@@ -78,7 +82,9 @@ def test_the_risk_estimate_is_unbiased_under_a_wrong_mean(design):
 
 def test_the_reported_risk_uses_each_areas_own_variance():
     found = fit(ROWS, TABLE, draws=0)
-    model = nested.fit_units(match_units("y ~ x", ROWS, "area", TABLE, "size", None), {})
+    model = nested.fit_units(
+        match_respondents("y ~ x", ROWS, TABLE, RowOptions("area"), "size"), {}
+    )
     y, working, noise = nested.fixed_design(model)
     tau2 = float(found["tau"]) ** 2
     w = risk.compromise_weights(working, float(found["alpha"]), tau2, tau2)
@@ -88,6 +94,7 @@ def test_the_reported_risk_uses_each_areas_own_variance():
 
 
 @pytest.mark.parametrize("method", ["cbp", "eblup-reml"])
+@pytest.mark.slow
 def test_intervals_cover(method):
     rng, inside = np.random.default_rng(4), []
     for _ in range(60):

@@ -176,6 +176,7 @@ def test_averaged_draws_have_the_mixtures_moments():
     )
 
 
+@pytest.mark.slow
 def test_intervals_cover_after_a_greedy_choice():
     found = cb.studies.run(
         many_candidates,

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import cbp_bayes as cb
 from cbp_bayes.core.temporal.grid import Parameters
 from cbp_bayes.models.protocol import Settings
-from cbp_bayes.models.temporal.design import Design
+from cbp_bayes.models.temporal.design import PanelDesign
 from cbp_bayes.models.temporal.draws import TemporalRefits, draw_cells
 from cbp_bayes.models.temporal.model import Temporal
 from cbp_bayes.models.variances import resolve
@@ -88,7 +88,7 @@ def test_draws_have_the_joint_conditional_distribution(shared, spatial):
 def test_the_likelihood_allows_for_sizes_and_periods(seed, lasting, rho, power):
     table = ragged(seed, 6).dropna().reset_index(drop=True)
     areas = data(table)
-    design, panel = Design.of(areas, areas.panel, resolve(areas, "known")), areas.panel
+    design, panel = PanelDesign.of(areas, areas.panel, resolve(areas, "known")), areas.panel
     grid, literal = design.problem.grid, Literal(table, 0, 1, 0)
     z, spread = grid.z[panel.area_index], grid.spread[panel.period_index]
     scales = np.exp(power * z / 2 + spread), np.exp(0.15 * z + spread)
@@ -101,6 +101,7 @@ def test_the_likelihood_allows_for_sizes_and_periods(seed, lasting, rho, power):
 
 
 @pytest.mark.parametrize(("interval", "shared"), [("sized", 0), ("sized", 0.5), ("adjusted", 0)])
+@pytest.mark.slow
 def test_levels_and_changes_are_covered(interval, shared):
     levels, changes = [], []
     for seed in range(4):

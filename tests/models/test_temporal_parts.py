@@ -15,7 +15,7 @@ from cbp_bayes.core.temporal.grid import Parameters
 from cbp_bayes.errors import holding_warnings
 from cbp_bayes.models.protocol import Settings
 from cbp_bayes.models.temporal import design as temporal_design
-from cbp_bayes.models.temporal.design import Design, check_panel
+from cbp_bayes.models.temporal.design import PanelDesign, check_panel
 from cbp_bayes.models.temporal.draws import TemporalRefits, draw_cells
 from cbp_bayes.models.temporal.model import Predictor, Temporal
 from cbp_bayes.models.temporal.overlap import warn_of_overlap
@@ -29,7 +29,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::cbp_bayes.CbpWarning")
 
 def design_of(table, **options):
     areas = data(table, **options)
-    return Design.of(areas, areas.panel, resolve(areas, "known"))
+    return PanelDesign.of(areas, areas.panel, resolve(areas, "known"))
 
 
 def test_a_large_maps_weighted_trace_is_that_of_the_whole_inverse():

@@ -52,6 +52,7 @@ def test_with_equal_errors_the_outlier_test_is_the_studentised_one():
     assert found.loc["outliers", "p_value"] == pytest.approx(40 * stats.t.sf(t, 18), rel=0.05)
 
 
+@pytest.mark.slow
 def test_correct_models_are_rarely_flagged():
     kinds = ["known variances", "estimated variances", "proportions near 0.04", "nested"]
     flagged = (40 * false_alarms(kinds, replications=40, rng=1)).sum()

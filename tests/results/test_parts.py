@@ -10,7 +10,7 @@ from cbp_bayes.errors import holding_warnings
 from cbp_bayes.results.container import estimates_of
 from cbp_bayes.results.parts import ragged
 from cbp_bayes.results.parts.combine import names_for, stack
-from cbp_bayes.results.parts.keyed_values import Own
+from cbp_bayes.results.parts.keyed_values import FromEstimates
 from cbp_bayes.results.parts.rows import RowIndex
 from tests.literal import six
 
@@ -91,8 +91,11 @@ def test_values_from_the_estimates_show_their_code(by_sex):
     def ones(estimates):
         return xr.ones_like(estimates["theta"])
 
-    assert "weights=WEIGHTS," in cb.benchmark(by_sex, 5, Own(ones)).attrs["code"]
-    assert "weights=TABLE['n']," in cb.benchmark(by_sex, 5, Own(ones, "TABLE['n']")).attrs["code"]
+    assert "weights=WEIGHTS," in cb.benchmark(by_sex, 5, FromEstimates(ones)).attrs["code"]
+    assert (
+        "weights=TABLE['n'],"
+        in cb.benchmark(by_sex, 5, FromEstimates(ones, "TABLE['n']")).attrs["code"]
+    )
 
 
 def test_targets_that_match_nothing_give_no_warnings(by_sex):

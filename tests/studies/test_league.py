@@ -18,6 +18,7 @@ def test_a_sample_is_of_its_population():
     assert np.mean([s["se"] ** 2 for s in samples]) == pytest.approx(variance, rel=0.05)
 
 
+@pytest.mark.slow
 def test_the_defaults_cover_skewed_outcomes_where_the_textbook_does_not():
     settings = {"population": ["pharmacy", "income"]}
     found = cb.studies.run("league", settings=settings, replications=12, rng=1)

@@ -15,6 +15,7 @@ def scenario(rng, tau=1.0):
     return cb.AreaData.from_arrays(rng.normal(truth, SE), se=SE), truth
 
 
+@pytest.mark.slow
 def test_scores_match_theory_within_their_errors():
     methods = {"direct": {"method": "direct", "draws": 50}, "half": lambda areas, rng: areas.y / 2}
     study = cb.studies.run(scenario, methods, settings={"tau": [1, 2]}, replications=150, rng=1)
@@ -36,6 +37,7 @@ def test_a_batch_fitted_at_once_agrees_with_single_fits():
 
 
 @pytest.mark.parametrize("row", [(10, 1, 0.0), (50, 4, 0.5)])
+@pytest.mark.slow
 def test_rows_of_table_1(row):
     setting = dict(zip(("K", "sigma2", "rho"), row, strict=True))
     study = cb.studies.run("population-mean", settings=[setting], rng=1)
@@ -63,6 +65,7 @@ def test_every_built_in_study_runs_and_plots(name):
 
 
 @pytest.mark.filterwarnings("ignore::cbp_bayes.CbpWarning")
+@pytest.mark.slow
 def test_pymc_is_a_method():
     methods = {"pymc": {"engine": "pymc", "draws": 100, "tune": 100, "chains": 1}, "cbp": "cbp"}
     study = cb.studies.run(scenario, methods, replications=2, rng=1)

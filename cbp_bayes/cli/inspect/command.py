@@ -23,7 +23,8 @@ from cbp_bayes.cli.outputs import print_table
 from cbp_bayes.data.tables.join_keys import texts
 from cbp_bayes.errors import InputError, holding_warnings
 from cbp_bayes.files.columns import find_column
-from cbp_bayes.files.formats.archives import choose, open_file, table_members
+from cbp_bayes.files.formats.archives import open_file, table_members
+from cbp_bayes.files.formats.opened import choose
 from cbp_bayes.files.formats.workbooks import sheet_names
 from cbp_bayes.files.read_table import Reading, file_kind, read
 from cbp_bayes.messages import flag, listing, printable
@@ -88,8 +89,7 @@ def _read(flags: Flags) -> Reading:
         noun = "rows" if len(reading.header) > 1 else "row"
         _show(f"  Header: {noun} {listing(reading.header)}")
     for notice in notices:
-        # Some warnings open with the file's name, which goes without saying here.
-        _show("  " + notice.message.for_command().split(f"{printable(flags['file'])}: ", 1)[-1])
+        _show("  " + notice.message.for_command())
     return reading
 
 

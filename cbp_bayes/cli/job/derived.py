@@ -20,7 +20,7 @@ from cbp_bayes.results.derived.aggregate import aggregate
 from cbp_bayes.results.derived.benchmark import benchmark
 from cbp_bayes.results.derived.change import change
 from cbp_bayes.results.derived.ranks import exceedance, ranks
-from cbp_bayes.results.parts.keyed_values import Own
+from cbp_bayes.results.parts.keyed_values import FromEstimates
 from cbp_bayes.results.parts.split import Part, find_period, over
 from cbp_bayes.results.table import summary
 
@@ -35,9 +35,11 @@ _NEEDS = {
     "map_key": ("map", "neighbours"),
 }
 _FROM_DRAWS = ("ranks", "exceeds", "change", "regions", "benchmark_exact")
-_REGIONS = Own(lambda estimates: estimates["region"])
+_REGIONS = FromEstimates(lambda estimates: estimates["region"])
 #: An area with no estimate gets no weight.
-_WEIGHTS = Own(lambda estimates: estimates["theta"].notnull() * estimates.get("region_weight", 1))
+_WEIGHTS = FromEstimates(
+    lambda estimates: estimates["theta"].notnull() * estimates.get("region_weight", 1)
+)
 _HAS_ESTIMATE = "cb.summary(result)['theta'].notna().to_numpy(float)"
 
 

@@ -10,7 +10,8 @@ import pandas as pd
 from cbp_bayes.data.tables.join import ERRORS, join_errors
 from cbp_bayes.data.tables.join_keys import rekeyed
 from cbp_bayes.errors import InputError, holding_warnings, pass_on
-from cbp_bayes.files.formats.archives import TYPED, table_members
+from cbp_bayes.files.formats.archives import table_members
+from cbp_bayes.files.formats.table import TYPED
 from cbp_bayes.files.read_table import UnusedOption, read_table
 from cbp_bayes.messages import Message, Term, flag
 from cbp_bayes.options.panels import DATA, Flags, arguments, only, without

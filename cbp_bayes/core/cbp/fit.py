@@ -85,7 +85,7 @@ class Problem:
     design: Design
     y: Array  # (K, R), in the design's order
     rough: Array  # (p, R), the coefficients of a rough fit
-    pooled: Compressed  # the residuals from that fit
+    compressed: Compressed  # the residuals from that fit
 
     @classmethod
     def of(cls, design: Design, y: Array) -> Self:
@@ -104,17 +104,17 @@ class Problem:
 
     def fit(self, method: str, effort: Effort = FULL) -> Fits:
         """Fit every data set, with coefficients for the columns of X."""
-        fits = solve(self.pooled, method, self.ceiling(method), effort)
+        fits = solve(self.compressed, method, self.ceiling(method), effort)
         return fits.restored(self.rough, self.to_beta)
 
     def sure(self, fits: Fits) -> Array:
         """Each data set's risk estimate at its fitted parameters."""
-        risk, _ = risk_and_beta(self.pooled, *fits.tuning)
+        risk, _ = risk_and_beta(self.compressed, *fits.tuning)
         return risk + self.design.noise_count.sum()
 
     def surface(self, alpha: Array, tau2: Array) -> Array:
         """The first data set's risk estimate at each pair of alpha and tau^2."""
-        risk, _ = mixed_risk(self.pooled, alpha[None], tau2, tau2, np.zeros(1, int))
+        risk, _ = mixed_risk(self.compressed, alpha[None], tau2, tau2, np.zeros(1, int))
         return risk[0] + self.design.noise_count.sum()
 
     def refit_simulated(

@@ -27,7 +27,7 @@ def fit_oracle(problem: Problem, truth: Array, effort: Effort = FULL) -> Fits:
     residual = problem.y - design.basis @ problem.rough
     errors = compress(design, lambda rows: error[rows], error.shape[1])
     both = compress(design, lambda rows: error[rows] + residual[rows], error.shape[1])
-    error_by_residual = (both.square - errors.square - problem.pooled.square) / 2
+    error_by_residual = (both.square - errors.square - problem.compressed.square) / 2
 
     def loss(source: SumsSource, tau2: Array, columns: Index, effort: Effort) -> Scanned:
         mle = _noiseless(source.mle(tau2, columns))
@@ -44,5 +44,5 @@ def fit_oracle(problem: Problem, truth: Array, effort: Effort = FULL) -> Fits:
         )
         return best_alpha(terms, effort)
 
-    fits = fit_one_tau(problem.pooled, loss, problem.ceiling("cbp"), effort)
+    fits = fit_one_tau(problem.compressed, loss, problem.ceiling("cbp"), effort)
     return fits.restored(problem.rough, design.to_beta)

@@ -72,8 +72,10 @@ class Covariance:
     def __init__(self, grid: PanelGrid, parameters: Parameters) -> None:
         self.grid = grid
         self.parameters = parameters
-        self.area_sd = np.sqrt(parameters.lasting) * np.exp(parameters.area_power / 2 * grid.z)
-        self.ar1_variance = parameters.moving * np.exp(parameters.ar1_power * grid.z)
+        self.area_sd = np.sqrt(parameters.area_variance) * np.exp(
+            parameters.area_power / 2 * grid.z
+        )
+        self.ar1_variance = parameters.ar1_variance * np.exp(parameters.ar1_power * grid.z)
         kind = KalmanFilter if grid.correlation is None else BlockCholesky
         self.ar1 = kind(grid, self.ar1_variance, parameters.rho)
         loading = np.broadcast_to(self.area_sd, (len(grid.positions), 1, len(grid.z)))

@@ -19,8 +19,8 @@ from cbp_bayes.core.spatial.sar import Autoregression
 class Parameters:
     """The variances are those of an area of typical size. A power scales them by exp(power z)."""
 
-    lasting: float  # variance of v, or of its shocks if it is spatial
-    moving: float  # stationary variance of u
+    area_variance: float  # variance of v, or of its shocks if it is spatial
+    ar1_variance: float  # stationary variance of u
     rho: float  # autocorrelation of u over one step
     rho_space: float = 0.0
     area_power: float = 0.0
@@ -37,12 +37,12 @@ class Parameters:
 
     @property
     def total_variance(self) -> float:
-        return self.lasting + self.moving
+        return self.area_variance + self.ar1_variance
 
     @property
     def semivariance(self) -> float:
         """Half the variance of one step's change."""
-        return self.moving * (1 - self.rho)
+        return self.ar1_variance * (1 - self.rho)
 
 
 @dataclass(frozen=True)

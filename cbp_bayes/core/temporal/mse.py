@@ -91,9 +91,9 @@ class CellMoments(Covariance):
         a = self.solved_loading[:, 0].T
         correction = a[:, :, None] * a[:, None] * self._diagonals[0][:, None, None]
         V_inverse = self._C_inverse.transpose(2, 0, 1) - correction
-        G = parameters.lasting + parameters.moving * self.autocorrelation
+        G = parameters.area_variance + parameters.ar1_variance * self.autocorrelation
         slopes = [np.ones(G.shape), self.autocorrelation]
-        if with_rho and parameters.moving > 0:
+        if with_rho and parameters.ar1_variance > 0:
             lags = self.grid.lags
             rho = parameters.rho or 1e-12  # a lag below 1 would give an infinite slope at 0
             slopes.append(lags * rho ** np.where(lags > 0, lags - 1, 0))

@@ -16,7 +16,6 @@ from formulaic.transforms import TRANSFORMS
 from cbp_bayes import limits
 from cbp_bayes.core.arrays import Array, Mask
 from cbp_bayes.data.checks.factor_levels import doubtful_levels, one_form
-from cbp_bayes.data.formula.rank import check_rank as check_rank
 from cbp_bayes.data.formula.terms import (
     FUNCTIONS,
     SHOWN_LENGTH,

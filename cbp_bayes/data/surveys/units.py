@@ -17,7 +17,7 @@ from cbp_bayes.data.formula.design_matrix import (
     variables,
 )
 from cbp_bayes.data.formula.rank import check_rank
-from cbp_bayes.data.rows import Given, RowOptions, Rows, read_rows
+from cbp_bayes.data.rows import RowOptions, Rows, read_rows
 from cbp_bayes.data.tables.area_codes import area_labels, as_frame, parts_of, table_codes
 from cbp_bayes.data.tables.join import positions
 from cbp_bayes.data.tables.join_keys import rekeyed
@@ -225,20 +225,6 @@ def match_respondents(
         terms=terms,
         complete=bool(kept.all()),
     )
-
-
-def match_units(
-    formula: str,
-    units: Any,
-    area: Any,
-    population: Any,
-    size: str | None,
-    weights: str | None,
-    options: Given | None = None,
-) -> Units:
-    """As `match_respondents`, with the fields of `RowOptions` given loosely."""
-    rows = RowOptions(area, **(options or {}))
-    return match_respondents(formula, units, population, rows, size, weights)
 
 
 def in_percent(units: Units) -> Units:

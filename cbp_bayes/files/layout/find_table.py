@@ -76,7 +76,7 @@ def _check_widths(
             f"{counted(grid.row_numbers[body[short]], 'row')}. If the file is whole, add the "
             "missing separators, so that no value can slip a column."
         )
-    warn(f"{source}: rows stop short of the last names, so are empty under {lacking}.", "reading")
+    warn(f"rows stop short of the last names, so are empty under {lacking}.", "reading", source)
 
 
 def _repeats(grid: CellGrid, body: Places, row: Row) -> Places:
@@ -145,9 +145,10 @@ def _locate_header(
     has_decimals = any(re.search(r"[.,]\d", name) for name in cells_at(rows[main], numeric))
     if not given and has_decimals and is_data(rows[main], numeric):
         warn(
-            f"{source}: row {numbers[main]} is taken for the column names, though it holds "
+            f"row {numbers[main]} is taken for the column names, though it holds "
             + phrase("numbers. If it is data, add a row of names or point to one with {header=}."),
             "reading",
+            source,
         )
     last = min(len(rows) - 1, start + FURTHER_HEADER_ROWS)
     while start < last and is_label(rows[start], rows[start + 1 :], numeric, missing):
@@ -219,19 +220,20 @@ def find_table(
     data_above = [numbers[i] for i in range(head.main) if is_data(rows[i], head.numeric)]
     if lost := [number for number in data_above if number not in heading]:
         warn(
-            f"{source}: {counted(lost, 'row')} above the column names held numbers and went "
-            "unused.",
+            f"{counted(lost, 'row')} above the column names held numbers and went unused.",
             "reading",
+            source,
         )
     if len(heading) > 1 and not join_stated:
-        warn(f"{source}: the column names join rows {listing(heading)}.", "reading")
+        warn(f"the column names join rows {listing(heading)}.", "reading", source)
     aside = np.unique(np.r_[places[label_rows], repeats, places[stop:]])
     if len(aside):
         first = next(filter(None, grid.rows(aside[:1])[0]))
         warn(
-            f"{source}: {counted(grid.row_numbers[aside], 'row')} held labels or notes and no "
+            f"{counted(grid.row_numbers[aside], 'row')} held labels or notes and no "
             f"data, starting with {first[:40]!r}.",
             "reading",
+            source,
         )
 
     columns = {name: _merged_down(grid, p, body) for name, p in zip(names, used, strict=True)}

@@ -17,7 +17,11 @@ from cbp_bayes.core.risk import compromise_weights
 from cbp_bayes.data.areas import AreaData
 from cbp_bayes.models.estimates import sampled_rows
 from cbp_bayes.models.fay_herriot.draws import ThetaGivenY, naive
-from cbp_bayes.models.fay_herriot.near_exact import lifted_variances, needs_lifting, pins_of
+from cbp_bayes.models.fay_herriot.near_exact import (
+    lifted_variances,
+    near_exact_areas,
+    needs_lifting,
+)
 from cbp_bayes.models.fay_herriot.size_model import SizeModel
 from cbp_bayes.models.protocol import Prediction, Regression, Settings
 from cbp_bayes.models.variances import Variances, resolve
@@ -132,7 +136,7 @@ class Independent(FayHerriot):
     @cached_property
     def _near_exact(self) -> Mask:
         """Only the likelihood's and the moments' tau can be pulled to 0 by near-exact areas."""
-        return pins_of(self.areas, self.variances.value) & (self.method in HAS_MSE)
+        return near_exact_areas(self.areas, self.variances.value) & (self.method in HAS_MSE)
 
     @cached_property
     def prediction(self) -> Prediction:
@@ -174,7 +178,7 @@ class Independent(FayHerriot):
         effect = sampled_rows(self.areas, model.typical)[design.order]
         errors = self.problem.refit_simulated(self.method, effect, draws, rng, _FOR_BETA)
         posterior = model.theta(spread, beta, slope, alpha=errors.alpha)
-        if self.variances.detached is not None:
+        if self.variances.smoothed is not None:
             return posterior
 
         # The regression's error grows with a draw's tau, and it has absorbed some of the trend.

@@ -13,7 +13,7 @@ _SPARE_AREAS = 2
 _COLLAPSED = 25
 
 
-def pins_of(areas: AreaData, variance: Array) -> Mask:
+def near_exact_areas(areas: AreaData, variance: Array) -> Mask:
     """Areas with next to no sampling error, if they are too few to show the effects' spread.
 
     As tau nears 0 the regression passes through them, and their terms swamp the likelihood.

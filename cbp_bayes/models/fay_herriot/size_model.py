@@ -36,7 +36,7 @@ def size_is_predictor(areas: AreaData, variances: Variances) -> bool:
     estimate, as a percentage's is, and as a predictor it would then fit the sampling error. So it
     enters only if the user has said that the variances are known.
     """
-    if variances.detached is not None:
+    if variances.smoothed is not None:
         return False
     return _sample_sizes(areas) is not None or not variances.assumed
 
@@ -83,8 +83,8 @@ class SizeModel:
     ) -> Self:
         X = areas.X if X is None else X
         added = np.broadcast_to(added, len(areas))
-        if variances.detached is not None:
-            variances = replace(variances, value=variances.detached)
+        if variances.smoothed is not None:
+            variances = replace(variances, value=variances.smoothed)
         z = log_sizes(areas, variances)
         trend = np.zeros(len(z))
         if size_is_predictor(areas, variances):

@@ -9,7 +9,7 @@ from cbp_bayes.core.arrays import Array, row_forms
 from cbp_bayes.core.optimise import FULL
 from cbp_bayes.data.areas import AreaData
 from cbp_bayes.data.direct.error_columns import check_range
-from cbp_bayes.data.formula.design_matrix import check_rank
+from cbp_bayes.data.formula.rank import check_rank
 from cbp_bayes.data.surveys.units import Units, unit_design, weighted_means
 from cbp_bayes.data.transforms import Transform
 from cbp_bayes.errors import InputError

@@ -14,7 +14,11 @@ from cbp_bayes.data.neighbours.graph import neighbour_graph
 from cbp_bayes.errors import warn
 from cbp_bayes.models import description
 from cbp_bayes.models.description import Description
-from cbp_bayes.models.fay_herriot.near_exact import lifted_variances, needs_lifting, pins_of
+from cbp_bayes.models.fay_herriot.near_exact import (
+    lifted_variances,
+    near_exact_areas,
+    needs_lifting,
+)
 from cbp_bayes.models.protocol import Prediction, Regression, Settings
 from cbp_bayes.models.spatial.draws import SpatialRefits, draw, refit
 from cbp_bayes.models.spatial.fit import SpatialFit
@@ -41,7 +45,7 @@ class Spatial:
         variances = resolve(areas, settings.variances)
         graph = neighbour_graph(settings.neighbours, areas.area)
         fitted = SpatialFit.of(areas, method, graph, variances.value)
-        near_exact = pins_of(areas, variances.value) & (method in HAS_MSE)
+        near_exact = near_exact_areas(areas, variances.value) & (method in HAS_MSE)
         variance = variances.value
         lifted = near_exact.any() and needs_lifting(fitted.effect_variance, variance, near_exact)
         if lifted:

@@ -77,7 +77,7 @@ def _area_sizes(areas: AreaData, panel: Panel, variances: Variances) -> Array:
 
 
 @dataclass(frozen=True)
-class Design:
+class PanelDesign:
     """The core's problem, and the way back to the table's rows and coefficients."""
 
     areas: AreaData
@@ -86,7 +86,9 @@ class Design:
     to_beta: Array  # from the core's coefficients to those of X and then of `levels`
     rough: Array  # the regression that was taken from y
     levels: Array  # (T, columns): what further terms add to each period
-    unforeseen: Array  # (T, columns): a root of the covariance of levels that no data show
+    unobserved_level_root: (
+        Array  # (T, columns): a root of the covariance of levels that no data show
+    )
 
     @classmethod
     def of(
@@ -129,7 +131,7 @@ class Design:
         """Values by period and area, in the table's order."""
         return cells[self.panel.period_index, self.panel.area_index]
 
-    def with_levels(self, variances: Variances, parameters: Parameters) -> "Design | None":
+    def with_levels(self, variances: Variances, parameters: Parameters) -> "PanelDesign | None":
         """The design with a level for each period, if the areas clearly move together.
 
         A period with few estimates or none gets what an AR(1) through the others' levels predicts.
@@ -156,11 +158,11 @@ class Design:
         unexplained = (R - predictor @ R[observed])[np.ix_(~observed, ~observed)]
         values, vectors = np.linalg.eigh(unexplained)
         variance = levels @ np.linalg.solve(R_observed, levels) / added
-        unforeseen = np.zeros((len(observed), len(values)))
-        unforeseen[~observed] = vectors * np.sqrt(variance * np.maximum(values, 0))
+        unobserved_level_root = np.zeros((len(observed), len(values)))
+        unobserved_level_root[~observed] = vectors * np.sqrt(variance * np.maximum(values, 0))
         terms = predictor @ contrasts[observed]
-        design = Design.of(self.areas, self.panel, variances, grid.autoregression, terms)
-        return replace(design, unforeseen=unforeseen)
+        design = PanelDesign.of(self.areas, self.panel, variances, grid.autoregression, terms)
+        return replace(design, unobserved_level_root=unobserved_level_root)
 
     def draw_unobserved_levels(self, rng: np.random.Generator, count: int) -> Array:
         """Columns of the levels that all areas share in periods with few estimates or none.
@@ -168,8 +170,8 @@ class Design:
         Their variance is estimated from the few other levels, so they have a t distribution.
         """
         df = max(self.levels.shape[1], _LEAST_DF)
-        shocks = rng.standard_normal((self.unforeseen.shape[1], count))
-        return self.unforeseen @ shocks * np.sqrt(df / rng.chisquare(df, count))
+        shocks = rng.standard_normal((self.unobserved_level_root.shape[1], count))
+        return self.unobserved_level_root @ shocks * np.sqrt(df / rng.chisquare(df, count))
 
 
 def _missing_contrasts(grid: PanelGrid, observed: Mask) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from cbp_bayes.core.arrays import Array, blocks
 from cbp_bayes.core.temporal.covariance import Covariance
 from cbp_bayes.core.temporal.grid import Parameters, inner
-from cbp_bayes.models.temporal.design import Design, by_cell
+from cbp_bayes.models.temporal.design import PanelDesign, by_cell
 from cbp_bayes.models.variances.base import Sampler
 from cbp_bayes.progress import progress
 from cbp_bayes.randomness import Streams
@@ -19,7 +19,7 @@ from cbp_bayes.results.draws import Replicates
 class TemporalRefits:
     """Equally likely sets of parameters, which share the draws among them."""
 
-    design: Design
+    design: PanelDesign
     draws: int
     parameters: list[Parameters]
     bpe_weights: list[float]  # as in `Optimum`
@@ -31,12 +31,12 @@ class TemporalRefits:
 def reported(parameters: Parameters, spatial: bool, sized: bool = False) -> dict[str, float]:
     """The parameters as results name them. `tau_time` is the sd of one step's innovation."""
     named = {
-        "tau_area": np.sqrt(parameters.lasting),
-        "tau_time": np.sqrt(parameters.moving * (1 - parameters.rho**2)),
-        "rho_time": parameters.rho if parameters.moving > 0 else 0.0,
+        "tau_area": np.sqrt(parameters.area_variance),
+        "tau_time": np.sqrt(parameters.ar1_variance * (1 - parameters.rho**2)),
+        "rho_time": parameters.rho if parameters.ar1_variance > 0 else 0.0,
     }
     if spatial:
-        named["rho"] = parameters.rho_space if parameters.lasting > 0 else 0.0
+        named["rho"] = parameters.rho_space if parameters.area_variance > 0 else 0.0
     else:
         named["tau"] = np.sqrt(parameters.total_variance)
     if sized:
@@ -115,7 +115,7 @@ def draw_cells(refits: TemporalRefits, centre: Array, random: Streams) -> Replic
                 chosen = share[part]
                 theta, drawn_beta = conditional(parameters, bpe_weight).draw(rng, len(chosen), sd)
                 theta -= origin[:, None]
-                if design.unforeseen.size:
+                if design.unobserved_level_root.size:
                     theta += design.draw_unobserved_levels(rng, len(chosen))[:, :, None]
                 theta /= rough_tau
                 departures[chosen] = theta.swapaxes(0, 1)

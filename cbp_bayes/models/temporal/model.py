@@ -20,7 +20,7 @@ from cbp_bayes.data.neighbours.graph import Graph, neighbour_graph
 from cbp_bayes.models import description
 from cbp_bayes.models.description import Description
 from cbp_bayes.models.protocol import Prediction, Regression, Settings
-from cbp_bayes.models.temporal.design import Design, check_panel, warn_of_period_levels
+from cbp_bayes.models.temporal.design import PanelDesign, check_panel, warn_of_period_levels
 from cbp_bayes.models.temporal.draws import TemporalRefits, draw_cells, reported
 from cbp_bayes.models.temporal.overlap import warn_of_overlap
 from cbp_bayes.models.temporal.variances import at_period_levels, two_way_fit
@@ -42,7 +42,7 @@ _SMOOTHING_PENALTIES = {0.0: 0, 0.5: 4, 0.9: 4}
 class Predictor:
     """Every cell's prediction at the parameters that a search found."""
 
-    def __init__(self, design: Design, fit: Optimum) -> None:
+    def __init__(self, design: PanelDesign, fit: Optimum) -> None:
         grid = design.problem.grid
         self.design = design
         self.fit = fit
@@ -73,7 +73,7 @@ class Predictor:
     def mse(self, second_order: bool) -> Array:
         """With the error in beta and, if `second_order`, that in REML's other parameters."""
         mse = self.moments.conditional_variance + self.moments.regression_variance()
-        mse += (self.design.unforeseen**2).sum(axis=1)[:, None]
+        mse += (self.design.unobserved_level_root**2).sum(axis=1)[:, None]
         if second_order:
             mse += 2 * self.moments.parameter_variance(self.design.problem.has_rho)
         return mse
@@ -85,23 +85,23 @@ def _with_progress(problem: PanelProblem, advance: Callable[[float], None]) -> P
     return replace(problem, advance=lambda: advance(0.995 ** next(steps) * 0.005))
 
 
-def _advice_on_levels(design: Design, added: bool) -> str:
+def _advice_on_levels(design: PanelDesign, added: bool) -> str:
     """How to give each period a level. A term in the formula cannot give a forecast one."""
     name = design.panel.name
     term = f"C({name})" if name.isidentifier() else f"C(`{name}`)"
     if not added:
         return f"Add {term} to it, or use the guarded CBP, which gives each period its own level."
-    return "" if design.unforeseen.size else f"Adding {term} to the formula does so too."
+    return "" if design.unobserved_level_root.size else f"Adding {term} to the formula does so too."
 
 
 def _smoothed_for_intervals(
-    design: Design, variances: Variances, parameters: Parameters
+    design: PanelDesign, variances: Variances, parameters: Parameters
 ) -> Variances:
     """Known errors, evened out over the periods for the intervals if the data clearly prefer it.
 
     Errors that jump about within an area are mostly estimates from a few respondents.
     """
-    variance = variances.value if variances.detached is None else variances.detached
+    variance = variances.value if variances.smoothed is None else variances.smoothed
     move = two_way_fit(design.areas, design.panel, variance) - variance
 
     def penalised_deviance(share: float) -> float:
@@ -113,7 +113,7 @@ def _smoothed_for_intervals(
         return variances
     note = "For the intervals, each area's standard errors were evened out over the periods."
     note = f"{variances.note} {note}".strip()
-    return replace(variances, detached=variance + share * move, note=note)
+    return replace(variances, smoothed=variance + share * move, note=note)
 
 
 @dataclass(frozen=True)
@@ -123,11 +123,13 @@ class Temporal:
     areas: AreaData
     method: str
     variances: Variances
-    design: Design
+    design: PanelDesign
     predictor: Predictor  # the method's
     reml: Predictor  # on the same design
     guarded: bool  # whether cells with no estimate take REML's prediction
-    with_levels: Design | None  # with a level for each period, if the formula lacks one it needs
+    with_levels: (
+        PanelDesign | None
+    )  # with a level for each period, if the formula lacks one it needs
     graph: Graph | None
 
     @classmethod
@@ -141,7 +143,7 @@ class Temporal:
         if settings.neighbours is not None:
             graph = neighbour_graph(settings.neighbours, panel.codes)
             autoregression = Autoregression(graph.weights)
-        design = Design.of(areas, panel, variances, autoregression)
+        design = PanelDesign.of(areas, panel, variances, autoregression)
         guard = method == "cbp" and settings.guard
         with progress("Fitting", total=1 if method == "eblup-reml" else 2) as advance:
             fit = fit_likelihood(_with_progress(design.problem, advance))
@@ -225,8 +227,8 @@ class Temporal:
     def _from_posterior(self, draws: int, rng: np.random.Generator) -> TemporalRefits:
         design = self.with_levels or self.design
         variances = self.variances
-        if variances.detached is not None:
-            design = design.with_variances(variances, variances.detached)
+        if variances.smoothed is not None:
+            design = design.with_variances(variances, variances.smoothed)
         with progress("Weighing the parameters", total=1) as advance:
             problem = _with_progress(design.problem, advance)
             sets = sample_parameters(problem, self.reml.fit, min(draws, _POSTERIOR_SETS), rng)

@@ -6,7 +6,7 @@ from scipy.special import ndtri
 from cbp_bayes.core.arrays import Array
 from cbp_bayes.errors import warn
 from cbp_bayes.messages import phrase
-from cbp_bayes.models.temporal.design import Design, by_cell
+from cbp_bayes.models.temporal.design import PanelDesign, by_cell
 
 #: The test's one-sided level, and the fewest changes for its normal approximation.
 _LEVEL = 0.005
@@ -35,7 +35,7 @@ def _shortfall(squares: Array, expected: Array, weights: Array) -> float:
     return ratio if z < ndtri(_LEVEL) else 1.0
 
 
-def warn_of_overlap(design: Design, residual: Array) -> None:
+def warn_of_overlap(design: PanelDesign, residual: Array) -> None:
     """Warn if estimates change less from period to period than their errors alone would.
 
     True change only adds to that, so this finds no correlation where there is none. It looks at

@@ -33,7 +33,7 @@ class Variances:
     slope: float = 0.0  # relative change of a variance for each unit of the area's own level
     note: str = ""  # what was done and why, for the report
     #: Where errors that came with no sample sizes look estimated: smoothed ones for the intervals.
-    detached: Array | None = None
+    smoothed: Array | None = None
     skewed: bool = False  # whether such errors follow the estimates
     assumed: bool = False  # whether they were taken as known only for want of sample sizes
 

@@ -104,7 +104,7 @@ def smoothed_for_intervals(areas: AreaData, known: Variances) -> Variances:
         part = np.zeros(len(areas), dtype=bool)
         part[np.flatnonzero(noisy)[:: rows // _SCREENED_AREAS]] = True
         screened = smoothed_for_intervals(replace(areas, sampled=part, exact=~part), known)
-        if screened.detached is None:
+        if screened.smoothed is None:
             return known
     if len(np.unique(np.log(variance).round(9))) < rows / _MOST_AREAS_PER_VALUE:
         return known
@@ -126,10 +126,10 @@ def smoothed_for_intervals(areas: AreaData, known: Variances) -> Variances:
     value = known.value.copy()
     value[noisy] *= np.minimum(smooth / variance, _MOST_RAISED) ** strength
     note = f"The standard errors {sign}, so they were evened out for the intervals."
-    return replace(known, note=note, detached=value, skewed=skewed)
+    return replace(known, note=note, smoothed=value, skewed=skewed)
 
 
-def warn_if_detached(variances: Variances) -> None:
+def warn_if_skewed(variances: Variances) -> None:
     """Warn if errors that were taken as known follow the estimates."""
     if variances.skewed:
         message = phrase(

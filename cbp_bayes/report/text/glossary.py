@@ -7,7 +7,6 @@ import pandas as pd
 import xarray as xr
 
 from cbp_bayes.data.time.periods import period_names
-from cbp_bayes.plots.numbers import shown as shown
 from cbp_bayes.record import Record, listed
 from cbp_bayes.report.indicators import Indicator
 from cbp_bayes.results.labels import shared_ending

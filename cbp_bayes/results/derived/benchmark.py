@@ -19,7 +19,7 @@ from cbp_bayes.record import Record, annotated, record_of
 from cbp_bayes.results.container import Groups, Result, estimates_of, pack, unpack
 from cbp_bayes.results.derived.aggregate import Regions, Weighting, allowance
 from cbp_bayes.results.draws import check_draws_kept, level_of, theta_draws
-from cbp_bayes.results.parts.keyed_values import Own, ValuesByPart, as_series, is_single
+from cbp_bayes.results.parts.keyed_values import FromEstimates, ValuesByPart, as_series, is_single
 from cbp_bayes.results.parts.split import Part, key_columns, over
 from cbp_bayes.results.quantiles import HEADLINE, limits_around, summarise
 
@@ -286,7 +286,7 @@ def benchmark(
         raise InputError(f"the keys of target match no {columns} here.")
     pass_on(*notices)
     for name, value in call.arguments.items():
-        if isinstance(value, Own) and value.code:
+        if isinstance(value, FromEstimates) and value.code:
             call = call.using(**{name: Source(value.code)})
     conditioned = exact and record.interval not in _NOT_FROM_DRAWS
     added = Record(

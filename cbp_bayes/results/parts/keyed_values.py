@@ -95,7 +95,7 @@ class ValuesByPart:
 
 
 @dataclass(frozen=True)
-class Own:
+class FromEstimates:
     """Values that follow from each part's own estimates."""
 
     of: Callable[[xr.Dataset], xr.DataArray]
@@ -125,7 +125,7 @@ class KeyedValues:
         self.given = values
 
     def _for_part(self, part: Part, area: np.ndarray) -> Any:
-        if isinstance(self.given, Own):
+        if isinstance(self.given, FromEstimates):
             return self.given.of(part.estimates).to_numpy()
         if isinstance(self.given, ValuesByPart):
             if (values := self.given.of(part)) is None:
