@@ -73,13 +73,14 @@ def test_a_warning_reaches_each_collector_until_one_holds_it():
     assert (raised[0].filename, len(heard)) == (__file__, 1)
 
 
-def phrases(tree):
+def calls_of(name, tree):
     calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
-    return [call for call in calls if getattr(call.func, "id", "") == "phrase"]
+    return [call for call in calls if getattr(call.func, "id", "") == name]
 
 
 def test_every_template_is_a_literal_with_all_its_fields():
-    calls = [call for file in SOURCES for call in phrases(ast.parse(file.read_text("utf-8")))]
+    trees = [ast.parse(file.read_text("utf-8")) for file in SOURCES]
+    calls = [call for tree in trees for call in calls_of("phrase", tree)]
     assert len(calls) > 100
     for call in calls:
         template = ast.literal_eval(call.args[0])
@@ -98,8 +99,9 @@ def test_no_plain_string_names_an_option_that_the_command_has():
     for file in SOURCES:
         tree = ast.parse(file.read_text("utf-8"))
         docstrings = [node.value for node in ast.walk(tree) if isinstance(node, ast.Expr)]
+        worded_twice = [call.args[0] for call in calls_of("term", tree)]
         for node in ast.walk(tree):
             is_text = isinstance(node, ast.Constant) and isinstance(node.value, str)
-            if is_text and node not in docstrings and option.search(node.value):
+            if is_text and node not in docstrings + worded_twice and option.search(node.value):
                 plain.append((file.as_posix(), node.value))
     assert [text for file, text in plain if not any(part in file for part in exempt)] == []

@@ -101,7 +101,9 @@ def pymc_model(
     choose("sample", choices.spec(areas))
     setup = set_up(areas, choices)
     if theta and setup.series and not setup.family:
-        raise InputError("theta=True does not go with time=. cb.sample gives the draws of theta.")
+        raise InputError(
+            phrase("{theta=True} does not go with {time=}. {cb.sample} gives the draws of theta.")
+        )
     from cbp_bayes.bayes.build import build
 
     return build(setup, theta)

@@ -38,8 +38,9 @@ def test_warnings_that_a_user_has_edited_are_read_as_they_stand():
 def test_only_the_record_knows_the_attributes():
     package = Path(cb.__file__).parent
     by_key = re.compile(r"\.attrs(\[|\.get\(|\.keys\()|in \S*\.attrs\b|assign_attrs\(")
-    # These use the attributes of a pandas frame, of the file's root, or of one variable.
-    others = re.compile(r'record/|files/|datasets/|storage\.py|"(labels|scale|source|doubts)"')
+    # These use the attributes of a pandas frame, the file's root, one variable, or PyMC's group.
+    keys = "[\"'](labels|scale|source|flags)[\"']"
+    others = re.compile(rf"record/|files/|datasets/|storage\.py|{keys}|stats\.attrs\.items")
     lines = [
         f"{file.relative_to(package).as_posix()}: {line.strip()}"
         for file in package.rglob("*.py")
