@@ -229,5 +229,6 @@ def describe(record: Record) -> Description:
     if spec.spread:
         text += stating(f"The spread of the area effects follows {spec.spread}.")
     text += description.sizes(spec)
-    run = f"{record.chains} chains of {record.draws or 0:,} draws"
+    chains = "1 chain" if record.chains == 1 else f"{record.chains} chains"
+    run = f"{chains} of {record.draws or 0:,} draws"
     return text + stating(f"The posterior was sampled with PyMC, in {run}.")
