@@ -93,7 +93,7 @@ def test_every_template_is_a_literal_with_all_its_fields():
 def test_no_plain_string_names_an_option_that_the_command_has():
     option = re.compile(rf"(?<![\w.{{-])({'|'.join(by_name(ESTIMATE))})=")
     # The command reaches none of these, or their strings are code.
-    exempt = ("engines/general", "engines/population_mean", "engines/nested", "nested_error/")
+    exempt = ("engines/general", "engines/population_mean", "engines/nested", "models/nested_error")
     exempt += ("earlier_releases", "messages.py", "studies/")
     plain = []
     for file in SOURCES:

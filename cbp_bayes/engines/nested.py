@@ -12,7 +12,7 @@ from cbp_bayes.engines.pipeline import finish
 from cbp_bayes.engines.table import choose
 from cbp_bayes.errors import InputError, check_choice
 from cbp_bayes.messages import listing
-from cbp_bayes.models.nested_error.model import fit_units
+from cbp_bayes.models.nested_error import fit_units
 from cbp_bayes.models.protocol import Fit, Request, Settings
 from cbp_bayes.options.data import DESIGN, OUTCOME
 from cbp_bayes.options.declaration import UNBOUND, Call, declared

@@ -13,16 +13,14 @@ from cbp_bayes.core.temporal.search import METHODS as TEMPORAL_METHODS
 from cbp_bayes.data.areas import AreaData
 from cbp_bayes.errors import InputError, check_choice
 from cbp_bayes.messages import Message, arg, joined, listing, phrase, verb
-from cbp_bayes.models import description, direct
+from cbp_bayes.models import description, direct, nested_error, spatial
 from cbp_bayes.models.area_fit import AreaFit
 from cbp_bayes.models.description import Description
 from cbp_bayes.models.fay_herriot import hierarchical
 from cbp_bayes.models.fay_herriot.model import Independent
 from cbp_bayes.models.fay_herriot.noisy_covariates import Noisy, YbarraLohr
 from cbp_bayes.models.guard import guarded
-from cbp_bayes.models.nested_error import fit as nested
 from cbp_bayes.models.protocol import AreaModel, Fit, Settings
-from cbp_bayes.models.spatial import model as spatial
 from cbp_bayes.models.temporal import model as temporal
 from cbp_bayes.record import ModelSpec, Record
 
@@ -154,8 +152,8 @@ MODELS = [
     ),
     Model(
         name="Nested error",
-        fit=nested.fit_nested_error,
-        describe=nested.describe,
+        fit=nested_error.fit_nested_error,
+        describe=nested_error.describe,
         verbs=("fit_nested",),
         methods=("cbp", "cbp-plugin", "cbp-multitau", "obp", "eblup-reml"),
         intervals=("adjusted",),

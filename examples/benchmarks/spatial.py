@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 
 import cbp_bayes as cb
 from cbp_bayes.core.spatial.search import fit_rho
-from cbp_bayes.models.spatial import draws as spatial_draws
+from cbp_bayes.models import spatial as spatial_model
 from cbp_bayes.studies.catalogue.spatial import planar_pairs, simulated_map
 
 
@@ -71,7 +71,7 @@ def approximation(K=700, maps=1, draws=120):
         scores, options = [], {"neighbours": planar_pairs(K), "interval": interval, "draws": draws}
         for seed in range(maps):
             areas, truth = simulated_map(np.random.default_rng(seed), K)
-            with patch.multiple(spatial_draws, **changes):
+            with patch.multiple(spatial_model, **changes):
                 scores.append(covers(cb.bootstrap(areas, rng=seed, **options), truth))
         print(
             "{}: coverage {:.3f}, width {:.3f}".format(name, *np.mean(scores, axis=0)), flush=True

@@ -7,7 +7,7 @@ import cbp_bayes as cb
 from cbp_bayes.core import risk
 from cbp_bayes.data.rows import RowOptions
 from cbp_bayes.data.surveys.units import match_respondents
-from cbp_bayes.models.nested_error import model as nested
+from cbp_bayes.models import nested_error as nested
 from tests import literal
 
 K, SIZE = 20, 40

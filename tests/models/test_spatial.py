@@ -12,9 +12,9 @@ from cbp_bayes.core.fay_herriot import size_posterior
 from cbp_bayes.core.spatial import posterior as spatial_posterior
 from cbp_bayes.core.spatial import sar, search, sparse_factor
 from cbp_bayes.data.neighbours.graph import spatial_weights
+from cbp_bayes.models import spatial
 from cbp_bayes.models.protocol import Settings
-from cbp_bayes.models.spatial import draws
-from cbp_bayes.models.spatial.model import Spatial
+from cbp_bayes.models.spatial import Spatial
 from cbp_bayes.randomness import Streams
 from cbp_bayes.studies.catalogue.spatial import planar_pairs, simulated_map
 from cbp_bayes.studies.scenarios.simulated import grid_neighbours
@@ -126,10 +126,10 @@ def test_draws_at_known_parameters_have_the_conditional_moments(as_at_scale):
 
 
 def test_shared_refits_cover_on_a_large_map(monkeypatch):
-    monkeypatch.setattr(draws, "REFIT_CELLS", 0)
+    monkeypatch.setattr(spatial, "REFIT_CELLS", 0)
     areas, truth = simulated_map(np.random.default_rng(1), K=700)
     found = cb.bootstrap(areas, neighbours=planar_pairs(700), interval="adjusted", draws=400, rng=1)
-    assert len(np.unique(found["posterior"]["tau"])) <= draws.LEAST_REFITS
+    assert len(np.unique(found["posterior"]["tau"])) <= spatial.LEAST_REFITS
     inside = (found["estimates"]["lower"] < truth) & (truth < found["estimates"]["upper"])
     assert inside.mean() == pytest.approx(0.95, abs=0.03)
 
@@ -204,8 +204,8 @@ def test_the_log_scale_is_undone_as_for_independent_effects(method):
     areas = cb.AreaData.from_arrays(np.exp(y), X, var=variance * np.exp(2 * y), transform="log")
     plain, pairs = cb.fit(areas, method=method, guard=False), planar_pairs(12)
     model = Spatial.fit(areas, Settings(method, neighbours=pairs))
-    same = replace(model.fitted, rho=0.0, tau2=float(plain["tau"]) ** 2, beta=plain["beta"].values)
-    found = replace(model, fitted=same).prediction
+    same = replace(model, rho=0.0, tau2=float(plain["tau"]) ** 2, beta=plain["beta"].values)
+    found = same.prediction
     np.testing.assert_allclose(np.exp(found.mean + found.mse() / 2), plain["theta"], rtol=1e-6)
 
 

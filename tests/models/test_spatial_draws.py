@@ -5,8 +5,7 @@ import pytest
 
 import cbp_bayes as cb
 from cbp_bayes.models.protocol import Settings
-from cbp_bayes.models.spatial.draws import SpatialRefits
-from cbp_bayes.models.spatial.model import Spatial
+from cbp_bayes.models.spatial import Spatial, SpatialRefits
 from cbp_bayes.randomness import Streams
 
 pytestmark = pytest.mark.filterwarnings("ignore::cbp_bayes.CbpWarning")
@@ -32,5 +31,5 @@ def test_each_draw_has_the_sampling_variance_drawn_for_it(model):
 
 def test_an_island_varies_as_the_sampled_effects_do_and_has_a_larger_mse(model):
     variance = model.prediction.variance()[30]
-    assert variance == model.fitted.effect_variance
+    assert variance == model.effect_variance
     assert variance < model.prediction.mse()[30] < 1.3 * variance

@@ -17,12 +17,8 @@ from cbp_bayes.core.risk import compromise_weights
 from cbp_bayes.data.areas import AreaData
 from cbp_bayes.models.estimates import sampled_rows
 from cbp_bayes.models.fay_herriot.draws import ThetaGivenY, naive
-from cbp_bayes.models.fay_herriot.near_exact import (
-    lifted_variances,
-    near_exact_areas,
-    needs_lifting,
-)
 from cbp_bayes.models.fay_herriot.size_model import SizeModel
+from cbp_bayes.models.near_exact import lifted_variances, near_exact_areas, needs_lifting
 from cbp_bayes.models.protocol import Prediction, Regression, Settings
 from cbp_bayes.models.variances import Variances, resolve
 from cbp_bayes.randomness import Streams

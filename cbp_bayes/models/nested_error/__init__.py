@@ -1,1 +1,0 @@
-"""The unit-level model of Battese, Harter and Fuller."""

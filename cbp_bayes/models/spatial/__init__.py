@@ -1,1 +1,0 @@
-"""The area-level model with spatially correlated effects."""
