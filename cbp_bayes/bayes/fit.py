@@ -8,14 +8,11 @@ import numpy as np
 import xarray as xr
 
 from cbp_bayes.bayes.conditionals import Conditionals, conditionals
-from cbp_bayes.bayes.sampler import check_convergence, run
-from cbp_bayes.bayes.setup import Choices, Setup, set_up
+from cbp_bayes.bayes.sampler import check_convergence
+from cbp_bayes.bayes.setup import Setup
 from cbp_bayes.core.arrays import Array
 from cbp_bayes.data.areas import AreaData
-from cbp_bayes.limits import check_room
-from cbp_bayes.messages import phrase
-from cbp_bayes.models import description
-from cbp_bayes.models.description import Description, stating
+from cbp_bayes.models.description import Description, area_model, stating
 from cbp_bayes.models.estimates import influence
 from cbp_bayes.models.protocol import Chains, Draws, Request
 from cbp_bayes.record import Record, merged, to_attrs
@@ -25,8 +22,6 @@ from cbp_bayes.results.quantiles import tail_df
 
 #: Variables that the result does not keep, or keeps in another form.
 _LATENT = ("precision", "spatial", "passing", "theta", "sigma2")
-#: A run holds about twenty arrays of doubles by area and draw at its peak.
-_BYTES_PER_DRAW = 160
 
 
 def flat_draws(setup: Setup, posterior: xr.Dataset) -> dict[str, Array]:
@@ -113,25 +108,6 @@ class PymcFit:
     passed: dict[str, Any]  # those that the user gave
 
     @classmethod
-    def of(
-        cls,
-        areas: AreaData,
-        choices: Choices,
-        settled: dict[str, Any],
-        passed: dict[str, Any],
-        rng: np.random.Generator,
-    ) -> Self:
-        """Sample the model, with the options from `settle` and those that the user passed."""
-        setup = set_up(areas, choices)
-        count = settled["chains"] * settled["draws"]
-        remedy = phrase("Lower {draws=}, or use {cb.bootstrap}.")
-        check_room(len(areas), count, _BYTES_PER_DRAW * len(areas) * count, remedy)
-        from cbp_bayes.bayes.build import build
-
-        trace = run(build(setup, theta=False), settled, rng)
-        return cls.from_trace(areas, setup, trace, settled, passed, rng)
-
-    @classmethod
     def from_trace(
         cls,
         areas: AreaData,
@@ -141,7 +117,7 @@ class PymcFit:
         passed: dict[str, Any],
         rng: np.random.Generator,
     ) -> Self:
-        """From the groups of a run of the sampler."""
+        """From the groups of a run, with the options from `settle` and those that were passed."""
         parameters = flat_draws(setup, trace["posterior"])
         derived = conditionals(setup, parameters, rng)
         parameters["beta"] = parameters["beta"][:, : len(areas.coef)]
@@ -173,7 +149,7 @@ class PymcFit:
             method="hierarchical",
             variances=setup.variances.label,
             variances_note=setup.variances.note or None,
-            period_levels="added" if setup.pilot and setup.pilot.added else None,
+            period_levels="added" if setup.levelled else None,
             noisy_covariates=noisy,
             covariate_se=noisy,
             likelihood=setup.spec.likelihood,
@@ -190,8 +166,7 @@ class PymcFit:
         setup = self.setup
         areas = setup.areas
         theta = _widened(self.derived, setup.variances.slope).T
-        if setup.pilot and setup.pilot.added:
-            design = setup.pilot.design
+        if design := setup.levelled:
             levels = design.draw_unobserved_levels(request.random.parent, theta.shape[1])
             theta += levels[design.panel.period_index]
         by_row = {"theta": theta}
@@ -214,21 +189,6 @@ class PymcFit:
 
 def describe(record: Record) -> Description:
     """The model's part of the method note."""
-    spec = record.spec
-    family = "Rao–Yu model" if spec.temporal else "Fay–Herriot model"
-    if spec.likelihood != "normal":
-        likelihood = "Poisson" if spec.likelihood == "poisson" else spec.likelihood
-        family = f"{likelihood} model with area effects"
-    text = description.shrinkage_model(record, family, "fay")
-    if spec.spatial:
-        text += description.neighbours("bym")
-    if spec.temporal:
-        text += description.periods(record)
-    if spec.heavy_tails:
-        text += stating("The area effects have heavy tails, so unusual areas are shrunk less.")
-    if spec.spread:
-        text += stating(f"The spread of the area effects follows {spec.spread}.")
-    text += description.sizes(spec)
     chains = "1 chain" if record.chains == 1 else f"{record.chains} chains"
     run = f"{chains} of {record.draws or 0:,} draws"
-    return text + stating(f"The posterior was sampled with PyMC, in {run}.")
+    return area_model(record, "bym") + stating(f"The posterior was sampled with PyMC, in {run}.")

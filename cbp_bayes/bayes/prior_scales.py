@@ -6,6 +6,7 @@ import numpy as np
 
 from cbp_bayes.bayes.series import Series
 from cbp_bayes.core.arrays import Array, inverse_root, triangular_factor
+from cbp_bayes.core.fay_herriot.size_posterior import prior_scatter
 from cbp_bayes.core.temporal.grid import Parameters
 from cbp_bayes.data.areas import AreaData
 from cbp_bayes.models.fay_herriot.model import pose
@@ -49,12 +50,6 @@ class Scales:
     precise: PreciseAreas | None = None
 
 
-def _scatter(y: Array, basis: Array, variance: Array) -> float:
-    """The variance about least squares, plus the median sampling variance."""
-    residual = y - basis @ np.linalg.lstsq(basis, y)[0]
-    return float(residual @ residual / (len(y) - basis.shape[1]) + np.median(variance))
-
-
 def normal_scales(areas: AreaData, variance: Array) -> Scales:
     """For estimates with normal errors."""
     problem = pose(areas, variance)
@@ -70,7 +65,7 @@ def normal_scales(areas: AreaData, variance: Array) -> Scales:
         beta_sd=_LEVEL_SD * sd * float(np.sqrt(np.sum(1 / total))),
         tau_guess=float(np.sqrt(fits.tau2[0])),
         tau_scale=_TAU_SCALE * sd,
-        scatter=_scatter(areas.y[areas.sampled], design.basis, design.variance),
+        scatter=prior_scatter(areas.y[areas.sampled], design.basis, design.variance),
     )
 
 
@@ -85,7 +80,7 @@ def link_scales(areas: AreaData, tau2: float) -> Scales:
     centre = axes @ ((X @ axes).T @ (w * y))
     sd = np.sqrt(np.cov(X @ centre, aweights=w, ddof=0) + tau2 + 1)
     beta_sd = float(_LINK_LEVEL_SD * sd * np.sqrt(w.sum()))
-    scatter = min(_scatter(y, X @ axes, variance), tau2 + 1)
+    scatter = min(prior_scatter(y, X @ axes, variance), tau2 + 1)
     return Scales(centre, axes, beta_sd, tau2**0.5, scatter**0.5, scatter)
 
 

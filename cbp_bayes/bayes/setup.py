@@ -8,7 +8,6 @@ import numpy as np
 
 from cbp_bayes.bayes.count_likelihoods import Family
 from cbp_bayes.bayes.effects import Effects, SizeTerms, Spread
-from cbp_bayes.bayes.pilot import Pilot
 from cbp_bayes.bayes.prior_scales import (
     Scales,
     link_scales,
@@ -20,14 +19,19 @@ from cbp_bayes.bayes.series import Series
 from cbp_bayes.core.arrays import Array
 from cbp_bayes.core.measurement_error.calibration import calibrate
 from cbp_bayes.core.spatial.icar import Icar
+from cbp_bayes.core.temporal.grid import Parameters
+from cbp_bayes.core.temporal.search import fit_likelihood
 from cbp_bayes.data.areas import AreaData
 from cbp_bayes.data.neighbours.graph import Graph, neighbour_graph
+from cbp_bayes.data.time.panel import Panel
 from cbp_bayes.errors import InputError, check_choice, warn
 from cbp_bayes.messages import arg, phrase
 from cbp_bayes.models.estimates import all_rows
 from cbp_bayes.models.fay_herriot.size_model import size_is_predictor
 from cbp_bayes.models.protocol import spec_of
-from cbp_bayes.models.temporal.design import check_panel
+from cbp_bayes.models.temporal.design import PanelDesign, check_panel, warn_of_period_levels
+from cbp_bayes.models.temporal.model import Predictor
+from cbp_bayes.models.temporal.overlap import warn_of_overlap
 from cbp_bayes.models.variances import Variances, resolve
 from cbp_bayes.models.variances.smoothing import variance_prior
 from cbp_bayes.models.variances.without_sizes import warn_if_skewed
@@ -87,7 +91,7 @@ class Setup:
     graph: Graph | None
     icar: Icar | None
     series: Series | None
-    pilot: Pilot | None
+    levelled: PanelDesign | None  # if each period was given a level
 
     @property
     def area_of(self) -> Any:
@@ -169,6 +173,27 @@ def _normal_form(areas: AreaData, errors: Family | Variances) -> tuple[AreaData,
     return areas, Variances("known", areas.variance), link_scales(areas, tau2)
 
 
+def _pilot(
+    areas: AreaData, panel: Panel, variances: Variances, own_beta: bool
+) -> tuple[PanelDesign, Parameters]:
+    """A panel's REML fit, which guides the sampler and shows what the model would miss.
+
+    As in the bootstrap, periods get their own levels if the areas clearly move together. With
+    `own_beta` they cannot, as the user's prior fixes the number of coefficients.
+    """
+    design = PanelDesign.of(areas, panel, variances)
+    fit = fit_likelihood(design.problem)
+    if levelled := design.with_levels(variances, fit.parameters):
+        if own_beta:
+            warn_of_period_levels(False, f"Add a term for each {panel.name}.", "coverage")
+        else:
+            warn_of_period_levels(True)
+            design = levelled
+            fit = fit_likelihood(design.problem)
+    warn_of_overlap(design, Predictor(design, fit).residual[:, 0])
+    return design, fit.parameters
+
+
 def _is_sized(areas: AreaData, choices: Choices, variances: Variances) -> bool:
     """Whether the effects depend on sample size: as the user says, or else by default."""
     if choices.sized is not None:
@@ -200,16 +225,19 @@ def set_up(given: AreaData, choices: Choices) -> Setup:
     warn_if_skewed(variances)
 
     panel = areas.panel
-    series = pilot = graph = None
+    series = levelled = graph = None
     if choices.neighbours is not None:
         graph = neighbour_graph(choices.neighbours, panel.codes if panel else areas.area)
     priors = dict(choices.priors or {})
     if panel:
         series = Series(panel, areas.sampled)
-        pilot = Pilot.of(areas, panel, variances, "beta" in priors)
-        if pilot.added:
-            areas, variances, scales = _normal_form(pilot.with_levels(areas), errors)
-        scales = over_time(scales, areas, variances.value, series, pilot.parameters)
+        design, pilot = _pilot(areas, panel, variances, "beta" in priors)
+        if added := design.levels.shape[1]:
+            levelled = design
+            X = np.hstack([areas.X, design.levels[panel.period_index]])
+            coef = (*areas.coef, *(f"period contrast {number + 1}" for number in range(added)))
+            areas, variances, scales = _normal_form(replace(areas, X=X, coef=coef), errors)
+        scales = over_time(scales, areas, variances.value, series, pilot)
     elif not (graph or family):
         scales = with_precise_areas(scales, areas, variances.value)
 
@@ -233,7 +261,7 @@ def set_up(given: AreaData, choices: Choices) -> Setup:
         graph=graph,
         icar=Icar.of(graph.links, graph.component) if graph else None,
         series=series,
-        pilot=pilot,
+        levelled=levelled,
     )
     for name in priors:
         check_choice("a key of priors", name, setup.parameters)

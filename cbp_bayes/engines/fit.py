@@ -14,7 +14,7 @@ from cbp_bayes.engines.pipeline import finish
 from cbp_bayes.engines.table import choose
 from cbp_bayes.errors import InputError
 from cbp_bayes.files.columns import column
-from cbp_bayes.models.area_fit import AreaFit
+from cbp_bayes.models.estimates import AreaFit
 from cbp_bayes.models.fay_herriot.model import Independent, pose
 from cbp_bayes.models.fay_herriot.noisy_covariates import noisy_surface
 from cbp_bayes.models.protocol import Settings, spec_of

@@ -10,7 +10,6 @@
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 from scipy.special import ndtri
@@ -76,10 +75,15 @@ def _with_intervals(
         replicates = allowing_for_selection(areas, replicates, request.random.parent)
     advance(1)
 
-    if "theta" in estimates.by_area:
-        summariser = partial(_about_estimates, areas, estimates.by_area["theta"], request.ci_prob)
-    else:
-        summariser = partial(_of_posterior, draws.tail_df, spec.heavy_tails, request.ci_prob)
+    def summariser(theta: Array, rows: slice) -> dict[str, Array]:
+        """Errors and intervals. A model that gave no estimates gets the draws' own means."""
+        if "theta" in estimates.by_area:
+            return _about_estimates(areas, theta, estimates.by_area["theta"][rows], request.ci_prob)
+        if draws.tail_df is None:
+            return summarise_posterior(theta, request.ci_prob)
+        # The exponential of a Student-t variable has no mean.
+        return summarise_posterior(theta, request.ci_prob, draws.tail_df[rows], spec.heavy_tails)
+
     summaries, posterior = collect(areas, replicates, summariser, request.keep_draws, advance)
     if draws.bounds is not None:
         summaries = draws.bounds(summaries)
@@ -102,10 +106,9 @@ def _with_intervals(
 
 
 def _about_estimates(
-    areas: AreaData, theta: Array, level: float, draws: Array, rows: slice
+    areas: AreaData, draws: Array, centre: Array, level: float
 ) -> dict[str, Array]:
     """The error and the interval of estimates that the model gave itself."""
-    centre = theta[rows]
     summaries = summarise(draws, centre, level)
     if areas.scale.name == "log":
         # With few areas the draws may have no variance, and a few of them would set the rmse.
@@ -115,31 +118,17 @@ def _about_estimates(
     return summaries
 
 
-def _of_posterior(
-    tail_df: Array | None, heavy_tails: bool, level: float, draws: Array, rows: slice
-) -> dict[str, Array]:
-    """Estimates that are the draws' own means, with their errors and intervals."""
-    if tail_df is None:
-        return summarise_posterior(draws, level)
-    # The exponential of a Student-t variable has no mean.
-    return summarise_posterior(draws, level, tail_df[rows], median=heavy_tails)
-
-
 def _posterior_groups(
     areas: AreaData, posterior: dict[str, Array], chains: Chains | None
 ) -> tuple[Groups, Record]:
     """The group `posterior` and any of a sampler's own, with the record of its convergence."""
     if not posterior:
         return {}, Record()
-    count = chains.count if chains else 1
-    by_chain = {
-        name: v.reshape(count, len(v) // count, *v.shape[1:]) for name, v in posterior.items()
-    }
     if chains is None:
-        return {"posterior": posterior_group(areas, by_chain)}, Record()
-    if "sigma2" in by_chain:  # after the parameters, which ArviZ's summary then shows first
-        by_chain["sigma2"] = by_chain.pop("sigma2")
-    group = posterior_group(areas, by_chain, **chains.labels)
+        return {"posterior": posterior_group(areas, posterior, 1)}, Record()
+    if "sigma2" in posterior:  # after the parameters, which ArviZ's summary then shows first
+        posterior["sigma2"] = posterior.pop("sigma2")
+    group = posterior_group(areas, posterior, chains.count, **chains.labels)
     return {"posterior": group} | chains.groups, chains.convergence(group)
 
 

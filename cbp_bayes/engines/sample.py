@@ -1,20 +1,23 @@
 """`sample` and `pymc_model`, the hierarchical model in PyMC."""
 
-from functools import partial
 from typing import Any
 
-from cbp_bayes.bayes.sampler import settle
+from cbp_bayes.bayes.sampler import run, settle
 from cbp_bayes.bayes.setup import Choices, set_up
 from cbp_bayes.data.areas import AreaData
 from cbp_bayes.engines.pipeline import finish
 from cbp_bayes.engines.table import choose
 from cbp_bayes.errors import InputError
+from cbp_bayes.limits import check_room
 from cbp_bayes.messages import phrase
-from cbp_bayes.models.protocol import Request
+from cbp_bayes.models.protocol import Fit, Request
 from cbp_bayes.options.declaration import UNBOUND, Call, declared
 from cbp_bayes.options.fitting import MODEL, SAMPLER
 from cbp_bayes.randomness import Seed, Streams, generator
 from cbp_bayes.results.container import Result, pack
+
+#: A run holds about twenty arrays of doubles by area and draw at its peak.
+_BYTES_PER_DRAW = 160
 
 
 @declared(*MODEL, *SAMPLER)
@@ -73,7 +76,18 @@ def sample(
     model = choose("sample", spec)
     request = Request("pymc", "posterior", settled["draws"], ci_prob, True, random)
     call = call.using(**sampler_options | {"nuts_sampler": settled["nuts_sampler"]})
-    fit_model = partial(model.fit, areas, choices, settled, sampler_options, random.parent)
+
+    def fit_model() -> Fit:
+        setup = set_up(areas, choices)
+        count = settled["chains"] * settled["draws"]
+        remedy = phrase("Lower {draws=}, or use {cb.bootstrap}.")
+        check_room(len(areas), count, _BYTES_PER_DRAW * len(areas) * count, remedy)
+
+        from cbp_bayes.bayes.build import build
+
+        trace = run(build(setup, theta=False), settled, random.parent)
+        return model.fit(areas, setup, trace, settled, sampler_options, random.parent)
+
     return pack(finish(fit_model, spec, call, request))
 
 

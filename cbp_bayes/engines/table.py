@@ -13,15 +13,16 @@ from cbp_bayes.core.temporal.search import METHODS as TEMPORAL_METHODS
 from cbp_bayes.data.areas import AreaData
 from cbp_bayes.errors import InputError, check_choice
 from cbp_bayes.messages import Message, arg, joined, listing, phrase, verb
-from cbp_bayes.models import description, direct, nested_error, spatial
-from cbp_bayes.models.area_fit import AreaFit
-from cbp_bayes.models.description import Description
-from cbp_bayes.models.fay_herriot import hierarchical
+from cbp_bayes.models import direct, nested_error
+from cbp_bayes.models.description import Description, area_model
+from cbp_bayes.models.estimates import AreaFit
+from cbp_bayes.models.fay_herriot.hierarchical import Hierarchical
 from cbp_bayes.models.fay_herriot.model import Independent
 from cbp_bayes.models.fay_herriot.noisy_covariates import Noisy, YbarraLohr
 from cbp_bayes.models.guard import guarded
 from cbp_bayes.models.protocol import AreaModel, Fit, Settings
-from cbp_bayes.models.temporal import model as temporal
+from cbp_bayes.models.spatial import Spatial
+from cbp_bayes.models.temporal.model import Temporal
 from cbp_bayes.record import ModelSpec, Record
 
 
@@ -73,7 +74,7 @@ MODELS = [
     Model(
         name="Fay–Herriot",
         fit=area_level(Independent.fit),
-        describe=description.fay_herriot,
+        describe=area_model,
         verbs=("fit", "bootstrap", "sure", "oracle", "population_mean"),
         methods=PAPER_METHODS,
         intervals=(*_REFITTED, "fab"),
@@ -88,8 +89,8 @@ MODELS = [
     ),
     Model(
         name="Spatial Fay–Herriot",
-        fit=area_level(spatial.Spatial.fit),
-        describe=spatial.describe,
+        fit=area_level(Spatial.fit),
+        describe=area_model,
         methods=SPATIAL_METHODS,
         intervals=_REFITTED,
         needs=("spatial",),
@@ -97,8 +98,8 @@ MODELS = [
     ),
     Model(
         name="Rao–Yu",
-        fit=area_level(temporal.Temporal.fit, temporal.Temporal.by_likelihood),
-        describe=temporal.describe,
+        fit=area_level(Temporal.fit, Temporal.by_likelihood),
+        describe=area_model,
         methods=TEMPORAL_METHODS,
         intervals=_REFITTED,
         needs=("temporal",),
@@ -108,7 +109,7 @@ MODELS = [
     Model(
         name="Calibrated covariates",
         fit=area_level(Noisy.fit),
-        describe=description.fay_herriot,
+        describe=area_model,
         verbs=("fit", "bootstrap", "sure"),
         methods=tuple(name for name in CRITERIA if name != "eblup-fh"),
         intervals=(*_REFITTED, "fab"),
@@ -117,15 +118,15 @@ MODELS = [
     Model(
         name="Ybarra–Lohr",
         fit=area_level(YbarraLohr.fit),
-        describe=description.fay_herriot,
+        describe=area_model,
         methods=("eblup-fh",),
         intervals=(*_REFITTED, "fab"),
         needs=("noisy_covariates",),
     ),
     Model(
         name="Size model",
-        fit=area_level(hierarchical.Hierarchical.fit),
-        describe=hierarchical.describe,
+        fit=area_level(Hierarchical.fit),
+        describe=area_model,
         verbs=("integrate",),
         methods=("hierarchical",),
         intervals=("posterior",),
@@ -133,7 +134,7 @@ MODELS = [
     ),
     Model(
         name="PyMC",
-        fit=bayes.PymcFit.of,
+        fit=bayes.PymcFit.from_trace,
         describe=bayes.describe,
         verbs=("sample",),
         methods=("hierarchical",),

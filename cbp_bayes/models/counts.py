@@ -9,7 +9,6 @@ import numpy as np
 
 from cbp_bayes.core.arrays import Array
 from cbp_bayes.data.areas import AreaData
-from cbp_bayes.models.estimates import changing_theta
 from cbp_bayes.results.build import Estimates
 from cbp_bayes.results.draws import Replicates
 
@@ -54,4 +53,4 @@ def allowing_for_counts(
         change = with_added(areas, larger, 2 * larger) - with_added(areas, added, 2 * added)
         part = 2 * part - 1
     shift = _shift(areas, point, change)
-    return changing_theta(replicates, lambda theta, rows: theta + shift[rows, None] * part)
+    return replicates.changing_theta(lambda theta, rows: theta + shift[rows, None] * part)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from cbp_bayes.record import ModelSpec, Record
+from cbp_bayes.record import Record
 
 REFERENCES = {
     "fay": "Fay, R. E. and Herriot, R. A. (1979). Estimates of income for small places: an "
@@ -93,31 +93,32 @@ def shrinkage_model(record: Record, family: str, *works: str) -> Description:
     return text
 
 
-def fay_herriot(record: Record) -> Description:
-    return shrinkage_model(record, "Fay–Herriot model", "fay")
-
-
-def neighbours(work: str) -> Description:
-    return stating("Areas also borrow from their neighbours on the map.", work)
-
-
-def periods(record: Record) -> Description:
-    errors = record.sampling_errors or "independent"
-    text = stating(
-        "Each area has a lasting effect and one that fades from period to period. Its sampling "
-        f"errors in different periods were taken as {errors}.",
-        "time",
-    )
-    if record.period_levels == "added":
-        text += stating("Each period was given a level of its own.")
-    return text
-
-
-def sizes(spec: ModelSpec) -> Description:
+def area_model(record: Record, spatial_work: str = "sar") -> Description:
+    """Fay and Herriot's model, with a sentence for each feature of the record's specification."""
+    spec = record.spec
+    family = "Rao–Yu model" if spec.temporal else "Fay–Herriot model"
+    if spec.likelihood != "normal":
+        likelihood = "Poisson" if spec.likelihood == "poisson" else spec.likelihood
+        family = f"{likelihood} model with area effects"
+    text = shrinkage_model(record, family, "fay")
+    if spec.spatial:
+        text += stating("Areas also borrow from their neighbours on the map.", spatial_work)
+    if spec.temporal:
+        text += stating(
+            "Each area has a lasting effect and one that fades from period to period. Its sampling "
+            f"errors in different periods were taken as {record.sampling_errors or 'independent'}.",
+            "time",
+        )
+        if record.period_levels == "added":
+            text += stating("Each period was given a level of its own.")
+    if spec.heavy_tails:
+        text += stating("The area effects have heavy tails, so unusual areas are shrunk less.")
+    if spec.spread:
+        text += stating(f"The spread of the area effects follows {spec.spread}.")
     if spec.size_trend:
-        return stating(
+        text += stating(
             "The level and the spread of the area effects may both depend on sample size."
         )
-    if spec.size_spread:
-        return stating("The spread of the area effects may depend on how precise a sample is.")
-    return Description()
+    elif spec.size_spread:
+        text += stating("The spread of the area effects may depend on how precise a sample is.")
+    return text

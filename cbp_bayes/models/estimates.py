@@ -1,7 +1,10 @@
-"""From any model's prediction to the estimates: back-transforms, errors and residuals."""
+"""Turn any `AreaModel` into the `Fit` that the pipeline finishes.
 
-from collections.abc import Callable
-from dataclasses import replace
+That adds back-transforms, errors and residuals to its prediction.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -9,9 +12,11 @@ from cbp_bayes.core.arrays import Array, row_forms
 from cbp_bayes.data.areas import AreaData
 from cbp_bayes.errors import warn
 from cbp_bayes.messages import named_areas, phrase
-from cbp_bayes.models.protocol import AreaModel
+from cbp_bayes.models.frequentist import BOUNDS
+from cbp_bayes.models.protocol import AreaModel, Draws, Request
+from cbp_bayes.models.variances.without_sizes import warn_if_skewed
+from cbp_bayes.record import Record
 from cbp_bayes.results.build import Estimates
-from cbp_bayes.results.draws import Replicates
 
 #: If the model holds, an estimate's distance from the direct one has an sd of under one standard
 #: error. So fewer than one area in a million moves by this many. The warning spells the number out.
@@ -32,16 +37,6 @@ def all_rows(areas: AreaData, values: Array, fill: float = np.nan) -> Array:
     filled = np.full(len(areas), fill)
     filled[areas.sampled] = values
     return filled
-
-
-def changing_theta(replicates: Replicates, change: Callable[[Array, slice], Array]) -> Replicates:
-    """The replicates, with each block of theta passed through `change` along with its rows."""
-
-    def draw(rows: slice) -> dict[str, Array]:
-        drawn = replicates.areas(rows)
-        return drawn | {"theta": change(drawn["theta"], rows)}
-
-    return replace(replicates, areas=draw)
 
 
 def influence(areas: AreaData, Q: Array, weights: Array, sd: Array, fitted: Array) -> dict:
@@ -131,3 +126,32 @@ def estimates_from(model: AreaModel) -> Estimates:
         variances_note=note or None,
     )
     return Estimates(by_area, beta, scalars, record, prediction.notes | _outliers(model), areas.X)
+
+
+@dataclass(frozen=True)
+class AreaFit:
+    """An area-level model, with the data as the user gave them."""
+
+    areas: AreaData
+    model: AreaModel
+
+    def estimates(self) -> Estimates:
+        return estimates_from(self.model)
+
+    def draws(self, request: Request) -> Draws:
+        model = self.model
+        interval = request.interval
+        # FAB has bounds of its own. Its draws are the sized ones where variances are blended.
+        drawn = "sized" if interval == "fab" and model.variances.label == "blend" else interval
+        refits = model.refit(drawn, request.draws, request.random)
+        replicates = model.draw(refits, request.random)
+        if interval == "naive" and model.prediction.scalars.get("tau") == 0:
+            message = "tau is 0, so the naive intervals have no width. "
+            warn(message + phrase("Leave {interval=} out."), "coverage")
+        if interval != "direct":
+            warn_if_skewed(model.variances)
+        note = model.variances.note if interval in ("sized", "posterior") else ""
+        bounds = None
+        if interval in BOUNDS:
+            bounds = partial(BOUNDS[interval], model, level=request.ci_prob)
+        return Draws(replicates, Record(variances_note=note or None), bounds)

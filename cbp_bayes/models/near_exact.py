@@ -3,6 +3,7 @@
 import numpy as np
 
 from cbp_bayes.core.arrays import Array, Mask
+from cbp_bayes.core.fay_herriot.mse import HAS_MSE
 from cbp_bayes.data.areas import AreaData
 
 #: An area is near exact if its variance is this many times below the median: a twentieth of the se.
@@ -13,10 +14,11 @@ _SPARE_AREAS = 2
 _COLLAPSED = 25
 
 
-def near_exact_areas(areas: AreaData, variance: Array) -> Mask:
+def near_exact_areas(areas: AreaData, variance: Array, method: str) -> Mask:
     """Areas with next to no sampling error, if they are too few to show the effects' spread.
 
-    As tau nears 0 the regression passes through them, and their terms swamp the likelihood.
+    As tau nears 0 the regression passes through them, and their terms swamp the likelihood. Only
+    the likelihood's and the moments' tau can be pulled to 0 so, and other methods get none.
     """
     noisy = variance[areas.sampled & ~areas.exact]
     near_exact = areas.exact
@@ -24,7 +26,7 @@ def near_exact_areas(areas: AreaData, variance: Array) -> Mask:
         near_exact = near_exact | (variance < np.median(noisy) / _NEAR_EXACT)
     count = near_exact.sum()
     too_few = count <= len(areas.coef) + _SPARE_AREAS < len(noisy) + count
-    return near_exact & too_few
+    return near_exact & (too_few and method in HAS_MSE)
 
 
 def lifted_variances(variance: Array, near_exact: Mask) -> Array:

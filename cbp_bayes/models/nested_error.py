@@ -16,9 +16,8 @@ from cbp_bayes.data.transforms import Transform
 from cbp_bayes.errors import InputError, warn
 from cbp_bayes.files.columns import column
 from cbp_bayes.messages import counted
-from cbp_bayes.models.area_fit import AreaFit
 from cbp_bayes.models.description import Description, shrinkage_model
-from cbp_bayes.models.estimates import FULL_LEVERAGE_GAP, all_rows, changing_theta
+from cbp_bayes.models.estimates import FULL_LEVERAGE_GAP, AreaFit, all_rows
 from cbp_bayes.models.fay_herriot.model import Independent
 from cbp_bayes.models.guard import guarded
 from cbp_bayes.models.protocol import AreaModel, Draws, Fit, Request, Settings
@@ -253,7 +252,7 @@ class Compromise(AreaFit):
         error = fit.refits(replicates.count, request.random.parent)[2]
         imbalance = fit.areas.X @ fit.to_beta - fit.x_mean
         lever = (1 - self.model.prediction.shrinkage)[:, None] * imbalance
-        return Draws(changing_theta(replicates, lambda theta, rows: theta + lever[rows] @ error))
+        return Draws(replicates.changing_theta(lambda theta, rows: theta + lever[rows] @ error))
 
 
 def fit_nested_error(fit: UnitFit, settings: Settings, design: str, expected: str | None) -> Fit:

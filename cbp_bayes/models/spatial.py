@@ -11,22 +11,19 @@ from scipy.linalg import eigh, norm
 from cbp_bayes.core.arrays import Array, Index, Mask, blocks, row_forms
 from cbp_bayes.core.cbp.compression import make_design, rough_fit, stable_basis
 from cbp_bayes.core.cbp.fit import Problem, tau2_ceiling
-from cbp_bayes.core.fay_herriot.mse import HAS_MSE, eblup_mse
+from cbp_bayes.core.fay_herriot.mse import eblup_mse
 from cbp_bayes.core.spatial.posterior import posterior
 from cbp_bayes.core.spatial.sar import Lattice, System, regress, risk_at
 from cbp_bayes.core.spatial.search import SHOCK_ADJUSTED, fit_rho, refit_rho
 from cbp_bayes.data.areas import AreaData
 from cbp_bayes.data.neighbours.graph import Graph, neighbour_graph
 from cbp_bayes.errors import warn
-from cbp_bayes.models import description
-from cbp_bayes.models.description import Description
 from cbp_bayes.models.fay_herriot.size_model import SizeModel
 from cbp_bayes.models.near_exact import lifted_variances, near_exact_areas, needs_lifting
 from cbp_bayes.models.protocol import Prediction, Regression, Settings
 from cbp_bayes.models.variances import Variances, resolve
 from cbp_bayes.progress import progress
 from cbp_bayes.randomness import Streams
-from cbp_bayes.record import Record
 from cbp_bayes.results.draws import Replicates
 
 #: The intercept counts as confounded with the effects if rho is above this,
@@ -112,7 +109,7 @@ class Spatial:
         sampled = areas.sampled
         variances = resolve(areas, settings.variances)
         graph = neighbour_graph(settings.neighbours, areas.area)
-        near_exact = near_exact_areas(areas, variances.value) & (method in HAS_MSE)
+        near_exact = near_exact_areas(areas, variances.value, method)
 
         def fit_at(variance: Array, lifted: bool) -> "Spatial":
             basis, to_beta = stable_basis(areas.X[sampled], variance[sampled])
@@ -364,7 +361,3 @@ class Spatial:
             noise = sd * rng.standard_normal(sd.shape)
             theta[self.cut_off] = X[self.cut_off] @ centred_beta + noise
         return theta, centred_beta if self.intercept_confounded else beta
-
-
-def describe(record: Record) -> Description:
-    return description.fay_herriot(record) + description.neighbours("sar")

@@ -1,8 +1,7 @@
 """What a result says of itself. Nothing outside this folder reads or writes its attributes."""
 
 from cbp_bayes.record.attributes import annotated, listed, record_of, to_attrs
-from cbp_bayes.record.fields import FORMAT_VERSION, STAMP, Record, merged
-from cbp_bayes.record.spec import ModelSpec
+from cbp_bayes.record.fields import FORMAT_VERSION, STAMP, ModelSpec, Record, merged
 
 __all__ = [
     "FORMAT_VERSION",

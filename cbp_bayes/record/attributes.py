@@ -10,8 +10,7 @@ import xarray as xr
 from cbp_bayes.errors import Notice
 from cbp_bayes.messages import Areas, Message, Term, printable
 from cbp_bayes.record import earlier_releases
-from cbp_bayes.record.fields import Record, merged
-from cbp_bayes.record.spec import ModelSpec
+from cbp_bayes.record.fields import ModelSpec, Record, merged
 
 _NAMES = frozenset(vars(Record()))
 #: netCDF holds only text and numbers, so these are stored as JSON.

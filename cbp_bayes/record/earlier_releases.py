@@ -11,8 +11,7 @@ from typing import Any
 
 from cbp_bayes.errors import KINDS, Notice
 from cbp_bayes.messages import Areas, Message
-from cbp_bayes.record.fields import Record
-from cbp_bayes.record.spec import ModelSpec
+from cbp_bayes.record.fields import ModelSpec, Record
 
 _LISTED_AREAS = re.compile(
     r"(?:(?<=\d area \()|(?<=\d areas \())([^()]*?)(?=(?: and [\d,]+ more)?\))"

@@ -9,8 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from cbp_bayes.record.attributes import annotated, from_attrs, record_of, to_attrs
-from cbp_bayes.record.fields import Record
-from cbp_bayes.record.spec import ModelSpec
+from cbp_bayes.record.fields import ModelSpec, Record
 
 #: The stack itself records the sum or the worst of these.
 _OVERALL: dict[str, Callable[[list[Any]], Any]] = {

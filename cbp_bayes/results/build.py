@@ -132,20 +132,22 @@ def estimates_group(areas: AreaData, estimates: Estimates) -> xr.Dataset:
     return _dataset(areas, variables).assign_coords(names)
 
 
-def posterior_group(areas: AreaData, draws: dict[str, Array], **labels: Any) -> xr.Dataset:
-    """The `posterior` Dataset, from arrays whose first axes are chain and draw.
+def posterior_group(
+    areas: AreaData, draws: dict[str, Array], chains: int, **labels: Any
+) -> xr.Dataset:
+    """The `posterior` Dataset, from arrays whose first axis has the chains end to end.
 
     `labels` names the further dimension of any variable that is not by area or coefficient.
     """
     last = {"theta": "area", "sigma2": "area", "beta": "coef"}
     last |= {name: f"{name}_coef" for name in labels}
-    chains, count = next(iter(draws.values())).shape[:2]
+    count = len(next(iter(draws.values()))) // chains
     extra = {"chain": np.arange(chains), "draw": np.arange(count)}
     extra |= {last[name]: np.array(values, dtype=object) for name, values in labels.items()}
-    variables = {
-        name: (("chain", "draw", last[name]) if name in last else ("chain", "draw"), values)
-        for name, values in draws.items()
-    }
+    variables = {}
+    for name, values in draws.items():
+        dims = ("chain", "draw", last[name]) if name in last else ("chain", "draw")
+        variables[name] = dims, values.reshape(chains, count, *values.shape[1:])
     return _dataset(areas, variables, **extra)
 
 

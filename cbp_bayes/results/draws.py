@@ -1,7 +1,7 @@
 """Draws of theta, which are made and summarised a block of areas at a time, and read back."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -40,6 +40,15 @@ class Replicates:
         """From draws that were made for all areas at once."""
         count = drawn["theta"].shape[1]
         return cls(count, lambda rows: {name: v[rows] for name, v in drawn.items()}, parameters)
+
+    def changing_theta(self, change: Callable[[Array, slice], Array]) -> Self:
+        """The replicates, with each block of theta passed through `change` along with its rows."""
+
+        def draw(rows: slice) -> dict[str, Array]:
+            drawn = self.areas(rows)
+            return drawn | {"theta": change(drawn["theta"], rows)}
+
+        return replace(self, areas=draw)
 
 
 def check_draws(draws: int, ci_prob: float) -> None:

@@ -75,6 +75,12 @@ def _spread(mode: Array, axes: Array, cells: Array) -> Array:
     return mode[:, None] + axes @ (_SCALES * np.sinh(cells))
 
 
+def prior_scatter(y: Array, basis: Array, variance: Array) -> float:
+    """The scale of tau's prior: the variance about least squares, plus a typical area's own."""
+    residual = y - basis @ np.linalg.lstsq(basis, y)[0]
+    return float(residual @ residual / (len(y) - basis.shape[1]) + np.median(variance))
+
+
 def log_prior(log_tau2: Array, power: Array, scatter: float) -> Array:
     """The prior's log density for log tau^2 and the power, up to a constant."""
     tau_term = (RISE + 1) * log_tau2 - FALL * np.log1p(np.exp(log_tau2) / scatter)
@@ -112,9 +118,8 @@ def posterior(y: Array, basis: Array, trend: Array, z: Array, variance: Array) -
     is that of y about its regression, but for the effect.
     """
     count, p = basis.shape
-    # The scale of tau's prior is the variance about least squares, plus a typical area's own.
-    residual = y - basis @ np.linalg.lstsq(basis, y)[0]
-    scatter = residual @ residual / (count - p) + np.median(variance)
+    scatter = prior_scatter(y, basis, variance)
+
     # The slope's prior enters as one more area, with y = 0, z = 0 and no sampling error.
     columns = np.zeros((count + 1, p + 2))
     columns[:-1] = np.column_stack([basis, trend, y])

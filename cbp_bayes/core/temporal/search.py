@@ -7,14 +7,14 @@ and then the position of log(1 - rho) between its least value, log(decorrelation
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import product
 
 import numpy as np
 from scipy.optimize import minimize
 
 from cbp_bayes.core.arrays import Array
-from cbp_bayes.core.cbp.alpha import mixing
+from cbp_bayes.core.cbp.alpha import to_alpha
 from cbp_bayes.core.temporal.covariance import Covariance, RiskCurve
 from cbp_bayes.core.temporal.grid import PanelGrid, Parameters
 
@@ -37,6 +37,8 @@ _COARSE_TOLERANCE = 1e-4
 _RHO_POSITIONS = (0.05, 0.5, 0.85, 1.0)
 #: The positions of alpha to start from. The MLE's is first, so that it wins ties.
 _ALPHA_POSITIONS = np.linspace(1, 0, 25)
+#: Alpha at positions in [0, 1], whose even steps are even in its logit but reach both ends.
+_alpha = partial(to_alpha, length=6)
 #: A position's coordinate runs from 0 to this, so that a step means about as much in every one.
 _SPAN = 2.0
 #: Steps of the finite differences: for curvature, and for central and forward slopes.
@@ -264,12 +266,6 @@ def _risk_starts(problem: PanelProblem, near: Optimum) -> list[Array]:
     for larger, ratio, position in product((8 * total, 64 * total), (0.3, 1.5), _RHO_POSITIONS):
         starts.append(problem.point(larger, ratio * semivariance / larger, position, spatial))
     return starts
-
-
-def _alpha(position: Array) -> Array:
-    """Alpha at positions in [0, 1], whose even steps are even in its logit but reach both ends."""
-    mle, bpe = mixing(position, 6)
-    return mle / (mle + bpe)
 
 
 def fit_risk(problem: PanelProblem, method: str, start: Optimum, thorough: bool = True) -> Optimum:

@@ -7,8 +7,6 @@ from typing import Self
 import numpy as np
 
 from cbp_bayes.data.areas import AreaData
-from cbp_bayes.models import description
-from cbp_bayes.models.description import Description
 from cbp_bayes.models.estimates import sampled_rows
 from cbp_bayes.models.fay_herriot.draws import ThetaGivenY
 from cbp_bayes.models.fay_herriot.noisy_covariates import Noisy
@@ -25,17 +23,11 @@ from cbp_bayes.results.quantiles import MEDIAN_NOTE, tail_df, too_skewed
 class Hierarchical:
     """The size model's posterior, as an `AreaModel`."""
 
+    areas: AreaData
+    variances: Variances
     model: SizeModel
     record: Record
     method: str = "hierarchical"
-
-    @property
-    def areas(self) -> AreaData:
-        return self.model.areas
-
-    @property
-    def variances(self) -> Variances:
-        return self.model.variances
 
     @classmethod
     def fit(cls, areas: AreaData, settings: Settings) -> Self:
@@ -43,10 +35,12 @@ class Hierarchical:
         trend = size_is_predictor(areas, variances)
         spec = replace(spec_of(areas), size_spread=True, size_trend=trend)
         if not spec.noisy_covariates:
-            return cls(SizeModel.of(areas, variances), Record(model_spec=spec))
+            model = SizeModel.of(areas, variances)
+            return cls(areas, model.variances, model, Record(model_spec=spec))
         pilot = Noisy.given(areas, "eblup-reml", variances)
         model = SizeModel.of(pilot.areas, variances, added=pilot.added)
-        return cls(model, replace(pilot.prediction.record, model_spec=spec))
+        record = replace(pilot.prediction.record, model_spec=spec)
+        return cls(pilot.areas, model.variances, model, record)
 
     @cached_property
     def prediction(self) -> Prediction:
@@ -86,7 +80,3 @@ class Hierarchical:
 
     def draw(self, refits: ThetaGivenY, random: Streams) -> Replicates:
         return refits.draw(random)
-
-
-def describe(record: Record) -> Description:
-    return description.fay_herriot(record) + description.sizes(record.spec)

@@ -42,6 +42,8 @@ class FayHerriot:
     areas: AreaData
     method: str
     variances: Variances
+    problem: Problem | AddedVariance
+    fits: Fits
 
     @cached_property
     def _variance(self) -> Array:
@@ -49,15 +51,11 @@ class FayHerriot:
         return np.where(self.areas.sampled, self.variances.value, np.inf)
 
     def _predict(
-        self,
-        fits: Fits,
-        effect: Array | float,
-        regression: Regression,
-        mse: Callable[[], Array],
-        sure: float,
+        self, effect: Array | float, regression: Regression, mse: Callable[[], Array], sure: float
     ) -> Prediction:
         """Shrink y towards the regression, about which the effects have the variance `effect`."""
         areas = self.areas
+        fits = self.fits
         B = 1 / (1 + effect / self._variance)
         synthetic = areas.X @ regression.beta
         scalars = {"alpha": fits.alpha.item(), "tau": np.sqrt(fits.tau2[0]), "sure": sure}
@@ -73,20 +71,18 @@ class FayHerriot:
             scalars=scalars,
         )
 
-    def _to_simulate(
-        self, problem: Problem | AddedVariance, fits: Fits, interval: str
-    ) -> tuple[float, Array]:
+    def _to_simulate(self, interval: str) -> tuple[float, Array]:
         """The tau^2 to simulate from, and the variance to add to each area's effect for misfit.
 
         Laird and Louis take the fitted tau^2, and the adjusted interval the larger of that and Li
         and Lahiri's. Theirs is the spread about the likelihood's regression. An unsampled area is
         predicted from this method's, so the mean squared distance between the two is its misfit.
         """
-        tau2 = fits.tau2.item()
+        tau2 = self.fits.tau2.item()
         if interval == "laird-louis":
             return tau2, np.zeros(len(self.areas))
-        adjusted = problem.fit("eblup-adjusted", ROUGH)
-        distance = np.linalg.solve(problem.to_beta, fits.beta - adjusted.beta)
+        adjusted = self.problem.fit("eblup-adjusted", ROUGH)
+        distance = np.linalg.solve(self.problem.to_beta, self.fits.beta - adjusted.beta)
         misfit = np.sum(distance**2) / self.areas.sampled.sum()
         return max(tau2, adjusted.tau2.item()), np.where(self.areas.sampled, 0, misfit)
 
@@ -110,7 +106,6 @@ class Independent(FayHerriot):
     """Fay and Herriot's model, fitted by any of the paper's methods."""
 
     problem: Problem
-    fits: Fits
     lifted: bool = False  # whether the fit raised the variances of the near-exact areas
 
     @classmethod
@@ -131,8 +126,7 @@ class Independent(FayHerriot):
 
     @cached_property
     def _near_exact(self) -> Mask:
-        """Only the likelihood's and the moments' tau can be pulled to 0 by near-exact areas."""
-        return near_exact_areas(self.areas, self.variances.value) & (self.method in HAS_MSE)
+        return near_exact_areas(self.areas, self.variances.value, self.method)
 
     @cached_property
     def prediction(self) -> Prediction:
@@ -154,7 +148,7 @@ class Independent(FayHerriot):
             usual = eblup_mse(self.method, basis, lifted, tau2)
             return np.where(self._near_exact, self._variance, usual)
 
-        return self._predict(self.fits, effect, regression, mse, self.problem.sure(self.fits)[0])
+        return self._predict(effect, regression, mse, self.problem.sure(self.fits)[0])
 
     def refit(self, interval: str, draws: int, random: Streams) -> ThetaGivenY:
         if interval == "naive":
@@ -162,7 +156,7 @@ class Independent(FayHerriot):
             return naive(partial(self._theta, self.areas.X, nothing_added), self.fits, draws)
         if interval == "sized":
             return self._sized(draws, random.simulation)
-        tau2, misfit = self._to_simulate(self.problem, self.fits, interval)
+        tau2, misfit = self._to_simulate(interval)
         refits = self.problem.refit_simulated(self.method, tau2, draws, random.simulation)
         return self._theta(self.areas.X, misfit, refits._replace(beta=self.fits.beta + refits.beta))
 

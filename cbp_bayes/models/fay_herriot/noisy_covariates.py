@@ -9,7 +9,6 @@ import numpy as np
 
 from cbp_bayes.core.arrays import Array, blocks
 from cbp_bayes.core.cbp.added_variance import AddedVariance, pilot
-from cbp_bayes.core.cbp.fit import Fits
 from cbp_bayes.core.fay_herriot.mse import eblup_mse
 from cbp_bayes.core.measurement_error.calibration import Calibration, calibrate
 from cbp_bayes.core.measurement_error.ybarra_lohr import MomentFits, jackknife_mse, ybarra_lohr
@@ -69,10 +68,9 @@ class Noisy(FayHerriot):
     Its `areas` have those values as their X.
     """
 
+    problem: AddedVariance
     calibration: Calibration
     added: Array  # to each effect's variance, by the covariates
-    problem: AddedVariance
-    fits: Fits
 
     @classmethod
     def fit(cls, areas: AreaData, settings: Settings) -> Self:
@@ -84,7 +82,7 @@ class Noisy(FayHerriot):
         calibration = calibrate(areas.X, _covariate_se(areas))
         areas = replace(areas, X=calibration.X)
         problem, added = _pose(areas, variances.value, calibration, areas.y[areas.sampled, None])
-        return cls(areas, method, variances, calibration, added, problem, problem.fit(method, FULL))
+        return cls(areas, method, variances, problem, problem.fit(method, FULL), calibration, added)
 
     @cached_property
     def prediction(self) -> Prediction:
@@ -101,11 +99,9 @@ class Noisy(FayHerriot):
             return share * self.added + share**2 * as_error
 
         sd = np.sqrt(problem.total + tau2)
-        regression = Regression(
-            self.fits.beta[:, 0], sd, problem.weights(alpha, tau2), problem.basis
-        )
-        sure = problem.sure(alpha, tau2)
-        prediction = self._predict(self.fits, tau2 + self.added, regression, mse, sure)
+        weights = problem.weights(alpha, tau2)
+        regression = Regression(self.fits.beta[:, 0], sd, weights, problem.basis)
+        prediction = self._predict(tau2 + self.added, regression, mse, problem.sure(alpha, tau2))
         return replace(prediction, record=_record(self.areas))
 
     def _republished(
@@ -138,7 +134,7 @@ class Noisy(FayHerriot):
         self, interval: str, draws: int, rng: np.random.Generator
     ) -> Iterator[ThetaGivenY]:
         """The method's refits to simulated covariates and outcomes."""
-        tau2, misfit = self._to_simulate(self.problem, self.fits, interval)
+        tau2, misfit = self._to_simulate(interval)
         sd = np.sqrt(self.problem.total + tau2)
         effort = replicate_effort(self.problem.total, len(self.areas.coef))
         for size, refitted, X, mean in self._republished(draws, rng):
@@ -159,9 +155,12 @@ class Noisy(FayHerriot):
 
 
 @dataclass(frozen=True)
-class YbarraLohr(FayHerriot):
+class YbarraLohr:
     """The regression is on the published covariates, with moments corrected for their errors."""
 
+    areas: AreaData
+    method: str
+    variances: Variances
     errors: Array  # the covariates' error variances
     fits: MomentFits
 
@@ -186,9 +185,10 @@ class YbarraLohr(FayHerriot):
                 "or remove the covariate.",
                 "model",
             )
-        data = areas.y, areas.X, self.errors, self._variance
+        sigma2 = np.where(areas.sampled, self.variances.value, np.inf)
+        data = areas.y, areas.X, self.errors, sigma2
         mean, variance, B = (values[:, 0] for values in self.fits.predict(*data))
-        total = (self._variance + tau2 + self.errors @ beta**2)[areas.sampled]
+        total = (sigma2 + tau2 + self.errors @ beta**2)[areas.sampled]
         basis = np.linalg.qr(areas.X[areas.sampled]).Q
         return Prediction(
             mean=mean,
@@ -221,7 +221,7 @@ class YbarraLohr(FayHerriot):
         sampled = self.areas.sampled
         errors = self.errors[sampled]
         variance = self.variances.value[sampled]
-        tau2, _ = self._to_simulate(model.problem, model.fits, interval)
+        tau2, _ = model._to_simulate(interval)
         refits = []
         for part in blocks(draws, self.areas.X.size):
             true, published = model.calibration.simulate(part.stop - part.start, rng)

@@ -14,7 +14,6 @@ import numpy as np
 from cbp_bayes.core.arrays import Array, Mask, triangular_factor
 from cbp_bayes.core.selection.likelihood import Noise
 from cbp_bayes.data.areas import AreaData
-from cbp_bayes.models.estimates import changing_theta
 from cbp_bayes.results.draws import Replicates
 
 
@@ -79,4 +78,4 @@ def allowing_for_selection(
         target = centre + (mean - mean[:, :1]) * (spread / sd[:, :1])
         return target[:, picked] + (theta - centre) * (sd / sd[:, :1])[:, picked]
 
-    return changing_theta(replicates, averaged)
+    return replicates.changing_theta(averaged)

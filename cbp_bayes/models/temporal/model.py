@@ -17,8 +17,6 @@ from cbp_bayes.core.temporal.posterior import sample_parameters
 from cbp_bayes.core.temporal.search import Optimum, PanelProblem, fit_likelihood, fit_risk
 from cbp_bayes.data.areas import AreaData
 from cbp_bayes.data.neighbours.graph import Graph, neighbour_graph
-from cbp_bayes.models import description
-from cbp_bayes.models.description import Description
 from cbp_bayes.models.protocol import Prediction, Regression, Settings
 from cbp_bayes.models.temporal.design import PanelDesign, check_panel, warn_of_period_levels
 from cbp_bayes.models.temporal.draws import TemporalRefits, draw_cells, reported
@@ -259,10 +257,3 @@ class Temporal:
 
     def draw(self, refits: TemporalRefits, random: Streams) -> Replicates:
         return draw_cells(refits, self.prediction.mean, random)
-
-
-def describe(record: Record) -> Description:
-    text = description.shrinkage_model(record, "Rao–Yu model", "fay")
-    if record.spec.spatial:
-        text += description.neighbours("sar")
-    return text + description.periods(record)
