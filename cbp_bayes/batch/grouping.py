@@ -144,10 +144,8 @@ def plans_by_group(
             data["domain"] = np.isin(np.arange(len(table)), rows)
         if posteriors:
             options["variances"] = posteriors[group]
-        if codes is not None:
-            options["neighbours"] = _without_areas(
-                options["neighbours"], codes.difference(codes[rows])
-            )
+        if links is not None and codes is not None:
+            options["neighbours"] = _without_areas(links, codes.difference(codes[rows]))
         group_plan = replace(plan, data=data, options=options, covariates=covariates[group])
         tasks.append((group_plan, frame if as_domains else table.iloc[rows]))
     return tasks

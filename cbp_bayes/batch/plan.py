@@ -88,9 +88,7 @@ class Plan:
     ) -> Self:
         """Give each option to the function that names it."""
         for_data = _FOR_FRAMES | _FOR_UNITS
-        data = {
-            name: value for name, value in options.items() if name in for_data and value is not None
-        }
+        data = {k: v for k, v in options.items() if k in for_data and v is not None}
         _check_kind_of_rows(data, covariates)
         selection = _selection(options)
         options = without(options, *for_data, "select", *_FOR_SELECTION)

@@ -130,9 +130,8 @@ def _client(scheduler: Any, stack: ExitStack) -> Any:
         stack.callback(logger.setLevel, logger.level)
         logger.setLevel(logging.CRITICAL + 1)
     try:
-        return stack.enter_context(
-            Client(scheduler, timeout=_CONNECT_TIMEOUT, set_as_default=False)
-        )
+        client = Client(scheduler, timeout=_CONNECT_TIMEOUT, set_as_default=False)
+        return stack.enter_context(client)
     except (OSError, ValueError, TypeError) as error:
         raise InputError(
             f"cannot reach a Dask scheduler at {scheduler} ({error}). "

@@ -24,8 +24,6 @@ _GRID = np.linspace(-8, 8, 321)
 _LEAST_TAIL = 1e-12
 #: eta is capped here, far above any real rate, so that its exponential cannot overflow.
 _LARGEST_ETA = 100
-#: NumPy cannot draw a Poisson count with a mean much above this.
-_LARGEST_MEAN = 1e18
 #: The working data only guide the sampler, so their fit takes a fixed number of steps.
 _WORKING_STEPS = 25
 #: In that fit eta stays this near the area's own, as covariates that separate the zeros from the
@@ -94,7 +92,8 @@ class Family:
     def simulate(self, eta: Array, rng: np.random.Generator) -> Array:
         """New counts. A size that is not whole is rounded, and its count scaled back."""
         if not self.binomial:
-            return rng.poisson(np.minimum(self.size * self.rate(eta), _LARGEST_MEAN)).astype(float)
+            # NumPy cannot draw a Poisson count with a much larger mean.
+            return rng.poisson(np.minimum(self.size * self.rate(eta), 1e18)).astype(float)
         trials = np.maximum(np.round(self.size), 1)
         return rng.binomial(trials.astype(np.int64), self.rate(eta)) * (self.size / trials)
 

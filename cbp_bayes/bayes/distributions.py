@@ -215,7 +215,5 @@ def observed_series(name: str, series: Series, *parameters: Any, **options: Any)
         effects, errors = series.simulate(se, area_variance, ar1_variance, rho, rng)
         return mean + effects[series.cells] + errors
 
-    signature = "(n),(n),(k),(k),()->(n)"
-    return pm.CustomDist(
-        name, *parameters, logp=logp, random=random, signature=signature, **options
-    )
+    options["signature"] = "(n),(n),(k),(k),()->(n)"
+    return pm.CustomDist(name, *parameters, logp=logp, random=random, **options)

@@ -15,9 +15,6 @@ from cbp_bayes.messages import arg, subject
 from cbp_bayes.models.fay_herriot.size_model import log_sizes, size_is_predictor
 from cbp_bayes.models.variances import Variances
 
-#: If log sizes have no more than this sd, they are all equal but for rounding.
-_EQUAL_SIZES_SD = 1e-6
-
 
 @dataclass(frozen=True)
 class Spread:
@@ -75,7 +72,8 @@ class SizeTerms:
             known = count[area] > 0
         sd = float(z[areas.sampled].std())
         zeros = np.zeros(len(z))
-        if not sd > _EQUAL_SIZES_SD:
+        # The sizes may all be equal but for rounding.
+        if not sd > 1e-6:
             return cls(zeros, zeros, 1.0 - known, 0.0)
         trend = z / sd if size_is_predictor(areas, variances) else zeros
         return cls(z, trend, 1.0 - known, sd)

@@ -19,8 +19,6 @@ _TAU_SCALE = 2.5
 #: The prior sd of the mean level for counts, as a multiple of the sd on the link's scale. It is
 #: narrower, as a very wide prior there would favour extreme rates.
 _LINK_LEVEL_SD = 2.5
-#: A smaller share of an axis's precision is only rounding.
-_LEAST_SHARE = 1e-10
 #: A panel's variances are raised by the guess of tau^2 over this, so that neither is 0.
 _RIDGE_DIVISOR = 1000
 
@@ -93,7 +91,8 @@ def with_precise_areas(scales: Scales, areas: AreaData, variance: Array) -> Scal
     Q = areas.X[rows] @ scales.beta_axes / sd[:, None]
     share, rotation = np.linalg.eigh(Q.T @ Q)
     score = ((areas.y - areas.X @ scales.beta_centre)[rows] / sd) @ Q @ rotation
-    unaffected = share <= _LEAST_SHARE
+    # A smaller share of an axis's precision is only rounding.
+    unaffected = share <= 1e-10
     share[unaffected] = score[unaffected] = 0
     precise = PreciseAreas(np.minimum(share, 1), score, float(variance[rows].min()))
     return replace(scales, beta_axes=scales.beta_axes @ rotation, precise=precise)
@@ -105,10 +104,8 @@ def over_time(
     """Refit beta, since a panel tells changes far more closely than levels."""
     y, X, variance = (values[areas.sampled] for values in (areas.y, areas.X, variance))
     ridge = np.full(len(series.first), scales.tau_guess**2 / _RIDGE_DIVISOR)
-    se = np.sqrt(variance)
-    covariance = series.covariance(
-        se, pilot.area_variance + ridge, pilot.ar1_variance + ridge, pilot.rho
-    )
+    of_effects = pilot.area_variance + ridge, pilot.ar1_variance + ridge, pilot.rho
+    covariance = series.covariance(np.sqrt(variance), *of_effects)
     columns = series.grid(np.column_stack([X @ scales.beta_axes, y - X @ scales.beta_centre]))
     whitened = inverse_root(covariance) @ columns
     factor = triangular_factor(whitened.reshape(-1, columns.shape[2]))

@@ -24,8 +24,6 @@ _NU_PRIOR = 2, 0.1
 _LOG_SHAPE_PRIOR = np.log(4), 1.5
 #: The prior sd of log(variance_scale), about its moment estimate. It allows a factor of 50.
 _LOG_SCALE_SD = 2
-#: A variance with more degrees of freedom is as good as known, and a gamma needs a finite shape.
-_MOST_DF = 1e8
 
 
 def rows_dim(setup: Setup, name: str, rows: Mask) -> str:
@@ -143,7 +141,8 @@ def _joint(setup: Setup, data: VarianceData, noisy: Mask) -> Any:
 def _smoothed(setup: Setup, noisy: Mask) -> Any:
     """Scaled inverse chi-squares about the smoothed variances: one for all areas, or one each."""
     dim = rows_dim(setup, "noisy", noisy)
-    df = np.minimum(setup.variances.df, _MOST_DF)
+    # With so many degrees of freedom a variance is as good as known. A gamma needs a finite shape.
+    df = np.minimum(setup.variances.df, 1e8)
     df_dim = dim if np.ndim(df) else None
     half_df = pm.Data("variance_df", df[noisy] if df_dim else df, dims=df_dim) / 2
     smooth = pm.Data("variance_data", setup.variances.value[noisy], dims=dim)

@@ -27,8 +27,6 @@ _TARGET_ACCEPT = 0.9
 #: The usual limits for the rank-normalised R-hat and the bulk effective sample size.
 _MOST_RHAT = 1.01
 _LEAST_ESS = 400
-#: ArviZ computes neither from fewer draws in a chain.
-_LEAST_DRAWS = 4
 
 _SAMPLERS = ("pymc", "nutpie", "numpyro", "blackjax")
 #: The options of `pm.sample` that every sampler uses.
@@ -205,7 +203,8 @@ def check_convergence(
     chains, draws, width = values.shape
     rhat = np.nan
     ess = 0.0
-    if draws >= _LEAST_DRAWS and width:
+    # ArviZ computes neither from fewer draws in a chain.
+    if draws >= 4 and width:
         varying = xr.Dataset({"x": (("chain", "draw", "x_dim"), values)})
         ess = float(az.ess(varying, method="bulk")["x"].min())
         if chains > 1:

@@ -128,11 +128,10 @@ def minimise(
             value = values.min(axis=0)
             better = np.flatnonzero(value < lowest[members])
             lowest[members[better]] = value[better]
-            if len(better):
-                picked = (
-                    _interpolated(values, pick, better) if smooth else pick(best[better], better)
-                )
-                improvements.append((members[better], picked))
+            if len(better) and smooth:
+                improvements.append((members[better], _interpolated(values, pick, better)))
+            elif len(better):
+                improvements.append((members[better], pick(best[better], better)))
     if not np.isfinite(lowest).all():
         raise FloatingPointError("the fitting criterion is not finite")
     parameters = np.empty((len(improvements[0][1]), len(columns)))

@@ -112,10 +112,8 @@ def _grid(alpha: Any, tau: Any) -> tuple[xr.DataArray, ...]:
                 raise InputError(
                     f"alpha and tau must broadcast; got shapes {alpha.shape} and {tau.shape}."
                 ) from None
-        given = {
-            "alpha": alpha.ravel() if alpha.ndim else alpha,
-            "tau": tau.ravel() if tau.ndim else tau,
-        }
+        given["alpha"] = alpha.ravel() if alpha.ndim else alpha
+        given["tau"] = tau.ravel() if tau.ndim else tau
     for name, values in given.items():
         if not isinstance(values, xr.DataArray):
             given[name] = xr.DataArray(values, {name: values} if np.ndim(values) else None)

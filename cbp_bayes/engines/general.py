@@ -23,8 +23,6 @@ _ALPHA = {"cbp": None, "obp": 0.0, "eblup-reml": 1.0}
 _ROUNDING = 1e-7
 #: To count as positive definite, it needs eigenvalues of at least this.
 _DEFINITE = 1e-12
-#: R counts as Z'A if they differ by less than this share of the largest entry.
-_SAME_TARGETS = 1e-9
 #: The search of a range that is not negative is e to this power times closer at its lower end.
 _LOG_STRETCH = 9
 
@@ -140,7 +138,8 @@ def fit_general(
         return np.sqrt(floor * np.expm1(top * point) / (np.sum(Z * (Z @ C)) / count or 1))
 
     by_reml = method == "eblup-reml"
-    unnatural = np.abs(R - natural_R).max() > _SAME_TARGETS * np.abs(natural_R).max()
+    # R counts as Z'A if they differ only by rounding.
+    unnatural = np.abs(R - natural_R).max() > 1e-9 * np.abs(natural_R).max()
     with collecting_warnings() as notices:
         if lam is None and not by_reml and unnatural:
             by_reml = True

@@ -46,6 +46,5 @@ def integrate(
     check_memory(areas, draws, kept_arrays(areas, variances, keep_draws))
     random = Streams(*generator(rng))
     request = Request("quadrature", "posterior", draws, ci_prob, keep_draws, random)
-    return pack(
-        finish(partial(model.fit, areas, Settings(variances=variances)), spec, call, request)
-    )
+    settings = Settings(variances=variances)
+    return pack(finish(partial(model.fit, areas, settings), spec, call, request))

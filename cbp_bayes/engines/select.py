@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cbp_bayes.core.arrays import Array, Mask
-from cbp_bayes.core.selection.search import Space, ranked
+from cbp_bayes.core.selection.search import ranked
 from cbp_bayes.data.areas import AreaData, check_areas
 from cbp_bayes.data.formula.rank import check_rank
 from cbp_bayes.errors import InputError, collecting_warnings, warn
@@ -66,9 +66,9 @@ def with_columns(areas: AreaData, columns: Mask, **changes: Any) -> AreaData:
     )
 
 
-def _space(areas: AreaData, terms: Candidates) -> Space:
+def _bounded(areas: AreaData, terms: Candidates) -> Candidates:
     """Refuse kept terms that cannot be fitted, and bound the size of a model."""
-    fixed = terms.kept[terms.owner]
+    fixed = terms.columns(terms.kept)
     if fixed.any():
         kept = with_columns(areas, fixed)
         try:
@@ -77,10 +77,9 @@ def _space(areas: AreaData, terms: Candidates) -> Space:
             opening = phrase("with only the terms that {keep=} holds, ")
             raise InputError(opening + error.message) from None
     count = int(areas.sampled.sum())
-    widest = len(fixed)
-    if count - widest <= _TOO_FEW_DF:
-        widest = max(count // 2, int(fixed.sum()))
-    return Space(terms.owner, terms.kept, terms.needs, widest)
+    if count - terms.widest > _TOO_FEW_DF:
+        return terms
+    return replace(terms, widest=max(count // 2, int(fixed.sum())))
 
 
 def _variances(areas: AreaData, variances: Any) -> Array:
@@ -111,7 +110,7 @@ def _table(scorer: ModelScorer, terms: Candidates, criterion: str) -> tuple[Mask
     deviance, tau2 = scorer.likelihood(models).T
     table = {
         "terms": [" + ".join(terms.chosen(model)) or "1" for model in models],
-        "coefficients": scorer.space.columns(models).sum(axis=1),
+        "coefficients": terms.columns(models).sum(axis=1),
         "tau": np.sqrt(tau2),
         "loglik": -deviance / 2,
         **{name: scorer.score(name, models) for name in criteria},
@@ -122,13 +121,12 @@ def _table(scorer: ModelScorer, terms: Candidates, criterion: str) -> tuple[Mask
 
 def _warn_of_unusable(scorer: ModelScorer, terms: Candidates) -> None:
     """Warn of candidates that no model can have."""
-    space = scorer.space
-    smallest = space.kept | space.needs[space.free]
-    usable = space.columns(smallest).sum(axis=1) <= space.widest
+    smallest = terms.kept | terms.needs[terms.free]
+    usable = terms.columns(smallest).sum(axis=1) <= terms.widest
     if usable.any():
         usable[usable] = scorer.can_fit(smallest[usable])
     if not usable.all():
-        names = listing([repr(terms.names[term]) for term in space.free[~usable]])
+        names = listing([repr(terms.names[term]) for term in terms.free[~usable]])
         warn(
             f"{names} could not be chosen: a candidate must vary among the sampled areas, add to "
             "the kept terms, have a sampled area in each level, and not have too many "
@@ -201,12 +199,11 @@ def select(
         )
     if criterion == "auto":
         criterion = "ebic"
-    terms = candidates(areas, () if keep is None else keep)
-    space = _space(areas, terms)
-    scorer = scorer_of(areas, space, _variances(areas, variances))
+    terms = _bounded(areas, candidates(areas, () if keep is None else keep))
+    scorer = scorer_of(areas, terms, _variances(areas, variances))
     with collecting_warnings() as notices:
         _warn_of_unusable(scorer, terms)
-    if not scorer.can_fit(np.vstack([space.kept, space.grown(space.kept)])).any():
+    if not scorer.can_fit(np.vstack([terms.kept, terms.grown(terms.kept)])).any():
         raise InputError(f"none of the terms of {areas.formula} can be fitted. Add an intercept.")
     # The weights of the candidate models come from EBIC, whatever makes the choice.
     exhaustive = scorer.search("ebic")
@@ -217,7 +214,7 @@ def select(
     models = candidate_models(areas, scorer, chosen)
     selected = with_columns(
         areas,
-        space.columns(chosen),
+        terms.columns(chosen),
         formula=terms.formula(areas.formula, chosen),
         record=merged(areas.record, record),
         notices=(*areas.notices, *notices),

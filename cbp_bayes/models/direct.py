@@ -14,9 +14,6 @@ from cbp_bayes.randomness import Streams
 from cbp_bayes.record import Record
 from cbp_bayes.results.draws import Replicates
 
-#: Known variances have infinite degrees of freedom. With this many, t is as good as normal.
-_MOST_DF = 1e12
-
 
 @dataclass(frozen=True)
 class DirectModel:
@@ -49,7 +46,8 @@ class DirectModel:
     def draw(self, refits: int, random: Streams) -> Replicates:
         y = self.areas.y[:, None]
         sd = np.sqrt(self.variances.value)[:, None]
-        df = np.broadcast_to(np.minimum(self.variances.df, _MOST_DF), len(y))[:, None]
+        # Known variances have infinite degrees of freedom. With so many, t is as good as normal.
+        df = np.broadcast_to(np.minimum(self.variances.df, 1e12), len(y))[:, None]
 
         def draw(rows: slice) -> dict[str, Array]:
             errors = random.parent.standard_t(df[rows], (len(y[rows]), refits))

@@ -3,7 +3,7 @@
 That adds back-transforms, errors and residuals to its prediction.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -15,7 +15,7 @@ from cbp_bayes.messages import named_areas, phrase
 from cbp_bayes.models.frequentist import BOUNDS
 from cbp_bayes.models.protocol import AreaModel, Draws, Request
 from cbp_bayes.models.variances.without_sizes import warn_if_skewed
-from cbp_bayes.record import Record
+from cbp_bayes.record import Record, merged
 from cbp_bayes.results.build import Estimates
 
 #: If the model holds, an estimate's distance from the direct one has an sd of under one standard
@@ -119,12 +119,8 @@ def estimates_from(model: AreaModel) -> Estimates:
 
     # Variances that were smoothed for some intervals leave it to those to record the note.
     note = variances.note if variances.smoothed is None else ""
-    record = replace(
-        prediction.record,
-        method=model.method,
-        variances=variances.label,
-        variances_note=note or None,
-    )
+    own = Record(method=model.method, variances=variances.label, variances_note=note or None)
+    record = merged(prediction.record, own)
     return Estimates(by_area, beta, scalars, record, prediction.notes | _outliers(model), areas.X)
 
 

@@ -27,8 +27,6 @@ from cbp_bayes.record import Record
 from cbp_bayes.results.build import Estimates
 from cbp_bayes.results.draws import Replicates
 
-#: Residuals within areas that are all below this share of the largest y are only rounding.
-_ROUNDING = 1e-12
 #: Refits search more coarsely than the fit itself, as their own scatter far exceeds the error.
 _EFFORT = Effort(step=0.3, cells=16, tolerance=0.04)
 
@@ -50,7 +48,7 @@ class UnitFit:
     sigma2: float
     residual: Array  # of each respondent, from the regression
 
-    def predict(self, beta: Array, tau2: Array, sigma2: Array) -> tuple[Array, Array, Array]:
+    def predict(self, beta: Array, tau2: Array | float, sigma2: Array | float) -> tuple[Array, ...]:
         """Each area's conditional mean, variance and shrinkage, for columns of parameters."""
         n = self.units.n[:, None]
         size = self.units.size[:, None]
@@ -72,9 +70,7 @@ class UnitFit:
 
     def estimates(self) -> Estimates:
         """The finite-population predictor, or without sizes the model's area mean."""
-        theta, _, B = self.predict(
-            self.beta[:, None], np.array([self.tau2]), np.array([self.sigma2])
-        )
+        theta, _, B = self.predict(self.beta[:, None], self.tau2, self.sigma2)
         beta = self.to_beta @ self.beta
         clip = self.areas.scale.clip
         by_area = {
@@ -157,7 +153,8 @@ def fit_units(units: Units, call: Call | None, scale: Transform | None = None) -
         units.n[sampled], x_mean[sampled], dx.T @ dx, y_mean[sampled, None], dx.T @ dy, squares
     )
     unexplained = dy - dx @ np.linalg.lstsq(dx, dy)[0]
-    if stats.within_df < 1 or np.abs(unexplained).max() <= _ROUNDING * np.abs(units.y).max():
+    # Residuals that are all so small beside the largest y are only rounding.
+    if stats.within_df < 1 or np.abs(unexplained).max() <= 1e-12 * np.abs(units.y).max():
         raise InputError(
             f"column {units.outcome!r} has no variation within areas that the covariates leave "
             "over. The nested-error model needs areas with several respondents: add some, or use "

@@ -177,7 +177,7 @@ class Spatial:
         The error in the other parameters is taken from independent effects, as at rho = 0.
         """
         lattice = self.lattice
-        variance = np.where(self.areas.sampled, self.variances.value, np.inf)
+        variance = self.variances.or_infinite
         lifted = lifted_variances(variance, self.near_exact)
         plain = partial(eblup_mse, X=self.basis, variance=lifted)
         effects, BX = System(lattice, self.rho, self.tau2).predict(lattice.basis)

@@ -46,9 +46,7 @@ def _compacted(groups: Groups) -> Groups:
     estimates = groups["estimates"]
     compact = dict(groups)
     for name, group in groups.items():
-        dims = {
-            n: dim for n, variable in group.variables.items() if (dim := padded_along(variable))
-        }
+        dims = {n: dim for n, v in group.variables.items() if (dim := padded_along(v))}
         if not dims or "row" not in estimates:
             continue
         dim = next(iter(dims.values()))
@@ -75,9 +73,7 @@ def _expanded(groups: Groups) -> Groups:
         for variable_name, values in held.items():
             sizes = {dim: group.sizes[dim] for dim in json.loads(values.attrs.pop("dims"))}
             cells = held["_cell"].to_numpy()
-            group[variable_name] = padded(
-                sizes, held.attrs["by"], cells, values.to_numpy(), values.attrs
-            )
+            group[variable_name] = padded(sizes, held.attrs["by"], cells, values.data, values.attrs)
     return expanded
 
 

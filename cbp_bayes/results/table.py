@@ -25,14 +25,11 @@ _WORKINGS = ("row", "model_se", "residual", "weight", "leverage", "influence")
 def check_thresholds(caution: float, suppress: float) -> None:
     """Refuse thresholds that are out of order or look like percentages."""
     if not 0 < caution <= suppress or _LARGEST_CV < caution < np.inf:
-        given = (
-            arg("caution", caution, str(caution))
-            + " and "
-            + arg("suppress", suppress, str(suppress))
-        )
+        first = arg("caution", caution, str(caution))
+        second = arg("suppress", suppress, str(suppress))
         raise InputError(
             "the thresholds are fractions with 0 < caution <= suppress, such as 0.165 and 0.333; "
-            "got " + given + "."
+            "got " + first + " and " + second + "."
         )
 
 

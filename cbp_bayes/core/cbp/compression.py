@@ -21,8 +21,6 @@ from cbp_bayes.core.risk import shrinkage
 #: reproduced to about 1e-10 relative at any tau.
 _BAND_WIDTH = 2.0
 _NODES = 14
-#: Keeps a band's nodes apart when its variances differ only by rounding.
-_LEAST_HALF_WIDTH = 1e-6
 _POINTS = chebpts1(_NODES)
 _TO_LAGRANGE = np.linalg.inv(chebvander(_POINTS, _NODES - 1)).T
 
@@ -53,7 +51,8 @@ def _bands(variance: Array) -> Iterator[_Band]:
         else:
             low, high = np.log(members[[0, -1]])
             centre = (low + high) / 2
-            half = max((high - low) / 2, _LEAST_HALF_WIDTH)
+            # The nodes are kept apart when the variances differ only by rounding.
+            half = max((high - low) / 2, 1e-6)
             yield _Band(slice(start, stop), np.exp(centre + half * _POINTS), (centre, half))
         start = stop
 

@@ -14,9 +14,6 @@ from cbp_bayes.core.optimise import Effort, Pick, Scanned, minimise
 #: Gives its values as (tau, data set), and a `Pick` of alpha followed by the coefficients.
 Criterion: TypeAlias = Callable[[SumsSource, Array, Index, Effort], Scanned]
 
-#: The adjustment takes the log of tau^2, which counts as at least this share of the source's floor.
-_LEAST_TAU2 = 1e-9
-
 
 def adjustment_power(spare: int) -> float:
     """Power of tau^2 that multiplies the restricted likelihood, given K - p.
@@ -81,7 +78,8 @@ def _deviance(
         penalty = penalty - 2 * np.linalg.slogdet(white)[1]
     if adjusted:
         count, p, _ = source.shape
-        log_tau2 = np.log(np.maximum(tau2, _LEAST_TAU2 * source.floor))
+        # tau^2 is kept above 0, as it needs a logarithm.
+        log_tau2 = np.log(np.maximum(tau2, 1e-9 * source.floor))
         penalty = penalty - 2 * adjustment_power(count - p) * log_tau2
     return squares + penalty[:, None], pick
 

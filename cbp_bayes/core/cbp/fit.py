@@ -17,8 +17,6 @@ METHODS = ("cbp", *TWO_TAU_METHODS, *(name for name in CRITERIA if name != "cbp"
 
 #: The search reaches this many times the variance of y, which is tau = 10 sd(y) as in the paper.
 _CEILING = 100
-#: If y has no spread, this share of the least sampling variance keeps the search's range open.
-_LEAST_SPREAD = 1e-12
 
 
 class Fits(NamedTuple):
@@ -74,7 +72,8 @@ def tau2_ceiling(y: Array, basis: Array, variance: Array, method: str) -> float:
     """
     residual = y - basis @ (basis.T @ y)
     spread = max(y.var(axis=0, ddof=1).max(), (residual**2).sum(axis=0).max() / (len(y) - 1))
-    least = variance.mean() if method == "eblup-adjusted" else _LEAST_SPREAD * variance.min()
+    # If y has no spread, this keeps the search's range open.
+    least = variance.mean() if method == "eblup-adjusted" else 1e-12 * variance.min()
     return float(_CEILING * max(spread, least))
 
 

@@ -18,8 +18,6 @@ _LEAST_ALPHA = 1e-9
 #: The length of alpha's scale in `to_alpha`, and the intervals of the first scan along it.
 _ALPHA_LENGTH = 6
 _ALPHA_CELLS = 200
-#: Alpha = 1 is preferred if its risk is within this share of the risk's constant term.
-_TIE = 1e-13
 #: One parameter of G is first scanned at this many points.
 _LINE_POINTS = 97
 #: Several get at most 2 to this power of Sobol points, of which the best few start local searches.
@@ -97,7 +95,8 @@ def solve(model: MixedModel, G: Array, alpha: float | None) -> MixedFit:
         grid = np.linspace(1, 0, _ALPHA_CELLS + 1)
         values = risk(grid)
         position, value = zoom(risk, grid[[values.argmin()]], 1 / _ALPHA_CELLS, rounds=5)
-        tied = values[0] <= value[0] + _TIE * np.abs(constant)
+        # Alpha = 1 is preferred if its risk is the least but for rounding.
+        tied = values[0] <= value[0] + 1e-13 * np.abs(constant)
         alpha = 1.0 if tied else to_alpha(position, _ALPHA_LENGTH).item()
     (sure,), (squares,), (beta,) = regress(np.array([alpha]))
     eta = A.T @ y - Gamma_y + Gamma_X @ beta

@@ -19,8 +19,6 @@ from cbp_bayes.core.risk import compromise_weights, shrinkage
 _WITHOUT_TAU = ("direct", "min-variance", "direct-compromise")
 METHODS = ("eblup-reml", "obp", "cbp", "cbp-plugin", *_WITHOUT_TAU, "spline")
 
-#: Two sets of weights whose differences sum to less than this are the same, and alpha is then 1.
-_SAME_WEIGHTS = 1e-12
 #: The intervals of the plug-in's first scan of alpha.
 _ALPHA_CELLS = 40
 
@@ -55,7 +53,8 @@ def closed_form_alpha(
     # The risk at alpha is that at 0, plus c1 alpha^2 - 2 c2 alpha.
     c1 = gap**2
     c2 = -shift * gap - contrast @ (share * variance)
-    same = np.abs(mle - bpe).sum(axis=-1) < _SAME_WEIGHTS
+    # If the two sets of weights differ only by rounding, alpha is 1.
+    same = np.abs(mle - bpe).sum(axis=-1) < 1e-12
     alpha = np.where(same | (c1 <= c2), 1.0, np.clip(c2, 0, c1) / np.where(c1 > 0, c1, 1))
     return alpha, risk + alpha * (alpha * c1 - 2 * c2)
 
@@ -98,9 +97,8 @@ def _plugin_alpha(
         return np.stack(risks, axis=1)
 
     grid = np.linspace(1, 0, _ALPHA_CELLS + 1)
-    return zoom(risk, grid[risk(grid[None]).argmin(axis=1)], 1 / _ALPHA_CELLS, rounds=10, cells=6)[
-        0
-    ]
+    best = grid[risk(grid[None]).argmin(axis=1)]
+    return zoom(risk, best, 1 / _ALPHA_CELLS, rounds=10, cells=6)[0]
 
 
 def estimate_average(
@@ -142,14 +140,10 @@ def estimate_average(
 _KNOT_DECIMALS = 5
 #: With more distinct values than this, neighbours share a knot too, as the smoother is dense.
 _MOST_KNOTS = 200
-#: SciPy's smoothing spline refuses fewer knots than this.
-_LEAST_KNOTS = 5
 #: The penalties among which generalised cross-validation chooses.
 _PENALTIES = 10.0 ** np.linspace(-9, 5, 141)
 #: The one penalty at which SciPy's smoother is evaluated. The others follow from its eigenvalues.
 _REFERENCE_PENALTY = 1e-4
-#: Eigenvalues below this are rounding error.
-_LEAST_EIGENVALUE = 1e-14
 
 
 def smooth(x: Array, y: Array, weights: Array) -> tuple[Array, Array]:
@@ -169,7 +163,8 @@ def smooth(x: Array, y: Array, weights: Array) -> tuple[Array, Array]:
     knots = average @ x
     means = (average @ y.T).T
     root = np.sqrt(mass)
-    if len(knots) < _LEAST_KNOTS:
+    # SciPy's smoothing spline refuses fewer knots.
+    if len(knots) < 5:
         line = np.linalg.qr(np.vander(knots, min(len(knots), 2)) * root[:, None]).Q
         return (means * root @ line @ line.T / root)[:, group], np.full(len(y), np.inf)
     smoother = [
@@ -177,7 +172,8 @@ def smooth(x: Array, y: Array, weights: Array) -> tuple[Array, Array]:
         for unit in np.eye(len(knots))
     ]
     values, vectors = np.linalg.eigh(np.transpose(smoother) * root[:, None] / root)
-    roughness = (1 / np.clip(values, _LEAST_EIGENVALUE, 1) - 1) / _REFERENCE_PENALTY
+    # Smaller eigenvalues are rounding error.
+    roughness = (1 / np.clip(values, 1e-14, 1) - 1) / _REFERENCE_PENALTY
     roughness[-2:] = 0  # The last two eigenvectors span the straight lines.
     kept = 1 / (1 + _PENALTIES[:, None] * roughness)
     scores = means * root @ vectors

@@ -13,13 +13,9 @@ from cbp_bayes.core.cbp.alpha import to_alpha, to_position
 from cbp_bayes.core.cbp.compression import Compressed, combine
 from cbp_bayes.core.optimise import Effort, descend, zoom
 
-#: An edge of alpha is preferred if its risk is within this share of the summed variances.
-_TIE = 1e-14
 #: The plug-in's density of alphas, and the rounds and cells of its `zoom`, in a fit and a refit.
 _EXACT_ZOOM = 100, 5, 16
 _QUICK_ZOOM = 10, 3, 4
-#: The multi-tau fit stays at the CBP's unless it gains this share of the summed variances.
-_LEAST_GAIN = 1e-12
 #: Starts add this share of the least variance to the CBP's tau^2, so that they differ if it is 0.
 _START_OFFSET = 0.02
 #: Starts take alpha between these positions, as its ends would put one tau^2 at infinity.
@@ -91,8 +87,8 @@ def plugin_alpha(sums: Compressed, tau2_mle: Array, tau2_bpe: Array, exact: bool
     grid = np.linspace(0, 1, int(length * density) + 2)
     values = risk(grid[None, :])
     position, value = zoom(risk, grid[values.argmin(axis=1)], grid[1], rounds, cells)
-    # Ties go to the edges, and to the MLE first.
-    tied = value + _TIE * sums.design.noise_count.sum()
+    # Ties, up to rounding, go to the edges, and to the MLE first.
+    tied = value + 1e-14 * sums.design.noise_count.sum()
     position[values[:, 0] <= tied] = 0.0
     position[values[:, -1] <= tied] = 1.0
     return to_alpha(position, length)
@@ -158,5 +154,6 @@ def multitau(sums: Compressed, cbp: Array, plugin: Array, ceiling: float, effort
     values = values.reshape(len(columns), -1)
     best = points.reshape(len(columns), -1, 3)[columns, values.argmin(axis=1)]
     cbp_risk, _ = risk_and_beta(sums, *cbp)
-    gained = values.min(axis=1) < cbp_risk - _LEAST_GAIN * total_variance
+    # The fit stays at the CBP's unless it gains more than rounding.
+    gained = values.min(axis=1) < cbp_risk - 1e-12 * total_variance
     return np.where(gained, from_cube(best), cbp)

@@ -16,10 +16,6 @@ _STEP = 0.2
 _LATTICE_BELOW = 100
 #: and ends this many times above what the residuals could explain, which is past any optimum.
 _LATTICE_ABOVE = 4
-#: An area whose leverage is within this of 1 determines a coefficient alone.
-_FULL_LEVERAGE = 1e-9
-#: One minus the leverage is held to this, so that rounding cannot make it negative.
-_LEVERAGE_ROUNDING = 1e-12
 
 
 def leave_one_out_priors(y: Array, Q: Array, variance: Array, guess: Array) -> tuple[Array, Array]:
@@ -47,7 +43,8 @@ def leave_one_out_priors(y: Array, Q: Array, variance: Array, guess: Array) -> t
             Z = Q @ white.T
             residual = deviation - Z @ (Z.T @ (deviation / total))
             fitted_variance = np.einsum("kp,kp->k", Z, Z)
-            one_minus_leverage = np.maximum(1 - fitted_variance / total, _LEVERAGE_ROUNDING)
+            # Rounding could make this negative.
+            one_minus_leverage = np.maximum(1 - fitted_variance / total, 1e-12)
             squares = residual**2 / total
             deviance = squares.sum() - squares / one_minus_leverage + np.log(total).sum()
             deviance += np.log(one_minus_leverage / total)
@@ -56,7 +53,8 @@ def leave_one_out_priors(y: Array, Q: Array, variance: Array, guess: Array) -> t
             deviance -= 2 * adjustment * (log_tau2 + np.log(shape).mean())
             if power > 0:
                 deviance += _HANDICAP
-            better = (deviance < lowest) & (one_minus_leverage > _FULL_LEVERAGE)
+            # An area whose leverage is 1 determines a coefficient alone.
+            better = (deviance < lowest) & (one_minus_leverage > 1e-9)
             lowest[better] = deviance[better]
             prior_mean[better] = (y - residual / one_minus_leverage)[better]
             effect = np.exp(log_tau2) * guess**power
@@ -64,13 +62,9 @@ def leave_one_out_priors(y: Array, Q: Array, variance: Array, guess: Array) -> t
     return prior_mean, prior_variance
 
 
-#: A prior variance counts as at most this many sampling variances, so that it is finite.
-_FLAT_PRIOR = 1e8
 #: The bisection covers this far each side of 0, and halves that range until a double is spent.
 _BRACKET = 50.0
 _BISECTIONS = 64
-#: The t quantile is taken no further out than this log probability, so that it stays finite.
-_LEAST_LOG_TAIL = -100
 
 
 def fab_interval(
@@ -90,7 +84,8 @@ def fab_interval(
     is split between the two tails. A bad prior costs width, never coverage.
     """
     log_rate = np.log1p(-level)
-    scale = np.minimum(prior_variance, _FLAT_PRIOR * guess) / (2 * np.sqrt(guess))
+    # A flat prior counts as a very wide one, so that its variance is finite.
+    scale = np.minimum(prior_variance, 1e8 * guess) / (2 * np.sqrt(guess))
     estimated = ~np.isinf(df)
 
     def upper_bound(y: Array, mean: Array) -> Array:
@@ -102,7 +97,8 @@ def fab_interval(
             log_tail = log_rate + log_expit(np.sinh(middle))
             quantile = ndtri_exp(log_tail)
             theta = mean + scale * (quantile - ndtri_exp(log_rate + log_expit(-np.sinh(middle))))
-            tail = np.exp(np.maximum(log_tail[estimated], _LEAST_LOG_TAIL))
+            # Further out, the t quantile would not stay finite.
+            tail = np.exp(np.maximum(log_tail[estimated], -100))
             quantile[estimated] = stdtrit(df[estimated], tail)
             inside = theta < y - se * quantile
             low = np.where(inside, middle, low)

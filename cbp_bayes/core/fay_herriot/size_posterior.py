@@ -33,8 +33,6 @@ _CELLS = np.reshape(np.meshgrid(*_STEPS), (2, -1))
 _WIDTHS = np.array([[steps[1] - steps[0]] for steps in _STEPS])
 #: Nodes with less than this share of the largest weight are dropped.
 _LEAST_WEIGHT = 1e-6
-#: This ridge matters only at far nodes, where one exact area can swamp the rest.
-_RIDGE = 1e-13
 
 #: Fisher scoring takes at most this many steps, each at most this long in log tau^2 and the power.
 _MOST_STEPS = 60
@@ -137,7 +135,8 @@ def posterior(y: Array, basis: Array, trend: Array, z: Array, variance: Array) -
         log_weight -= np.log(total).sum(axis=1) / 2
     gram = sums[:, :-1, :-1]
     scale = root_diagonal(gram)
-    factor = np.linalg.cholesky(gram / scale / scale.mT + _RIDGE * np.eye(p + 1)) * scale
+    # The ridge matters only at far nodes, where one exact area can swamp the rest.
+    factor = np.linalg.cholesky(gram / scale / scale.mT + 1e-13 * np.eye(p + 1)) * scale
     root = np.linalg.inv(factor).mT
     scores = root.mT @ sums[:, :-1, -1:]
     log_weight -= (sums[:, -1, -1] - (scores**2).sum(axis=(1, 2))) / 2

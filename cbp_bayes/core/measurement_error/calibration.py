@@ -18,13 +18,6 @@ from cbp_bayes.core.cbp.compression import make_design
 from cbp_bayes.core.cbp.fit import Problem
 from cbp_bayes.core.optimise import ROUGH
 
-#: Exact columns that are collinear to this precision count as one.
-_COLLINEAR = 1e-11
-#: An error of 0 enters a covariate's fit as this share of its variance, which keeps weights finite.
-_LEAST_ERROR = 1e-8
-#: The covariates count as at least this unreliable, so that their correlation is never singular.
-_LEAST_UNRELIABILITY = 1e-6
-
 
 @dataclass(frozen=True)
 class Calibration:
@@ -85,8 +78,8 @@ def _correlation(scores: Array, reliability: Array) -> Array:
     moments = (scores * reliability).T @ (scores * reliability) / (reliability.T @ reliability)
     np.fill_diagonal(moments, 1)
     values, axes = np.linalg.eigh(moments)
-    # A correlation is not known to lie closer to 1 than its sampling error.
-    least = max(1 - reliability.mean(), _LEAST_UNRELIABILITY) / len(scores) ** 0.5
+    # A correlation is not known to lie closer to 1 than its sampling error, and is never 1.
+    least = max(1 - reliability.mean(), 1e-6) / len(scores) ** 0.5
     moments = (axes * np.maximum(values, least)) @ axes.T
     return moments / np.sqrt(np.outer(moments.diagonal(), moments.diagonal()))
 
@@ -100,11 +93,13 @@ def calibrate(X: Array, se: Array) -> Calibration:
     published = X[:, is_noisy]
     errors = se[:, is_noisy] ** 2
     exact = np.column_stack([np.ones(len(X)), X[:, ~is_noisy]])
-    basis = orth(exact / np.linalg.norm(exact, axis=0), rcond=_COLLINEAR)
+    # Exact columns that are collinear but for rounding count as one.
+    basis = orth(exact / np.linalg.norm(exact, axis=0), rcond=1e-11)
     regression = np.empty_like(published)
     variance = np.empty(published.shape[1])
     for j, (x, error) in enumerate(zip(published.T, errors.T, strict=True)):
-        least = _LEAST_ERROR * (x.var() or error.max())
+        # An error of 0 enters as a tiny one, which keeps the weights finite.
+        least = 1e-8 * (x.var() or error.max())
         design = make_design(basis, np.maximum(error, least))
         fits = Problem.of(design, x).fit("eblup-adjusted", ROUGH)
         regression[:, j] = basis @ fits.beta[:, 0]

@@ -14,8 +14,6 @@ from cbp_bayes.core.arrays import Array, blocks, inverse_root, triangular_factor
 
 #: The iteration stops here if the weights have not settled.
 _MOST_ITERATIONS = 200
-#: This share of the Gram matrix's trace keeps it invertible if a factor's level loses its one area.
-_RIDGE = 1e-13
 #: With more areas than this, the jackknife leaves them out in this many groups.
 _GROUPS = 200
 #: The jackknife's fits stop when no weight changes by more than this share.
@@ -62,7 +60,8 @@ def ybarra_lohr(
     for _ in range(_MOST_ITERATIONS):
         weighted = Q.mT * weights[:, None]
         gram = weighted @ Q
-        gram += _RIDGE * np.einsum("rii->r", gram)[:, None, None] * np.eye(p)
+        # The ridge keeps it invertible if a factor's level loses its one area.
+        gram += 1e-13 * np.einsum("rii->r", gram)[:, None, None] * np.eye(p)
         white = inverse_root(gram)
         noise = (to_beta.T * (weights @ errors)[:, None]) @ to_beta
         error_share, axes = np.linalg.eigh(white @ noise @ white.mT)

@@ -23,10 +23,6 @@ from cbp_bayes.core.arrays import Array, Index, Mask, blocks
 from cbp_bayes.core.cbp.criteria import adjustment_power
 from cbp_bayes.core.optimise import zoom
 
-#: A column is collinear with others if they leave less than this share of its sum of squares.
-_COLLINEAR = 1e-11
-#: A column lies in the span of the fixed ones if they leave less than this share of its length.
-_SPANNED = 1e-9
 #: tau^2 is searched up to this multiple of the scatter of y, so tau up to 10 sd, as for the CBP.
 _TAU2_REACH = 100
 #: The sums are analytic within pi of the real line, so the series' error falls geometrically. It is
@@ -46,8 +42,8 @@ def _eliminate(gram: Array, lengths: Array) -> tuple[Array, Array, Mask]:
     full_rank = np.ones(gram.shape[2:-1], dtype=bool)
     for length in lengths:
         pivot = gram[0, 0]
-        # At the largest tau the weights are nearly equal.
-        full_rank &= pivot[..., -1] > _COLLINEAR * length[..., -1]
+        # A collinear column leaves only rounding. At the largest tau the weights are nearly equal.
+        full_rank &= pivot[..., -1] > 1e-11 * length[..., -1]
         pivot = np.where(full_rank[..., None], np.maximum(pivot, 1e-16 * length), np.inf)
         log_det += np.log(np.where(full_rank[..., None], pivot, 1))
         gram[1:, 1:] -= gram[1:, :1] * (gram[0, 1:] / pivot)
@@ -115,8 +111,8 @@ class Subsets:
         Xy[:, free] -= Q @ (Q.T @ Xy[:, free])
         Xy[:, ~free] = Q
         after = np.linalg.norm(Xy, axis=0)
-        # Columns of X get the length 1, or 0 if nothing is left of them.
-        usable = ~free | (after > _SPANNED * before)
+        # Columns of X get the length 1, or 0 if the fixed ones leave only rounding of them.
+        usable = ~free | (after > 1e-9 * before)
         Xy[:, :-1] *= 1 / np.where(usable, after, np.inf)[:-1]
 
         # The floor is at most the least variance of any area's mean.

@@ -17,10 +17,6 @@ Score: TypeAlias = Callable[[Mask], Array]
 _MOST_BACKWARD = 60
 #: The most exchanges of one term for another that a step tries. Each takes a fit.
 _MOST_SWAPS = 2000
-#: Two scores differ only by rounding if they are within these shares of the range of all the
-#: scores, and of their own size.
-_TIE_OF_RANGE = 1e-10
-_TIE_OF_SIZE = 1e-11
 
 
 @dataclass(frozen=True)
@@ -93,7 +89,8 @@ def ranked(models: Mask, values: Array) -> Index:
     finite = order[np.isfinite(values[order])]
     rank = np.full(len(values), len(values))
     ascending = values[finite]
-    tolerance = _TIE_OF_RANGE * np.ptp(ascending) + _TIE_OF_SIZE * abs(ascending)
+    # Scores that differ by less than this differ only by rounding.
+    tolerance = 1e-10 * np.ptp(ascending) + 1e-11 * abs(ascending)
     rank[finite] = np.cumsum(np.diff(ascending, prepend=-np.inf) > tolerance)
     return np.lexsort((*~models.T[::-1], models.sum(axis=1), rank))
 

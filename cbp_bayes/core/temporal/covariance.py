@@ -72,9 +72,8 @@ class Covariance:
     def __init__(self, grid: PanelGrid, parameters: Parameters) -> None:
         self.grid = grid
         self.parameters = parameters
-        self.area_sd = np.sqrt(parameters.area_variance) * np.exp(
-            parameters.area_power / 2 * grid.z
-        )
+        by_size = np.exp(parameters.area_power / 2 * grid.z)
+        self.area_sd = np.sqrt(parameters.area_variance) * by_size
         self.ar1_variance = parameters.ar1_variance * np.exp(parameters.ar1_power * grid.z)
         kind = KalmanFilter if grid.correlation is None else BlockCholesky
         self.ar1 = kind(grid, self.ar1_variance, parameters.rho)

@@ -45,18 +45,13 @@ class FayHerriot:
     problem: Problem | AddedVariance
     fits: Fits
 
-    @cached_property
-    def _variance(self) -> Array:
-        """The sampling variances, which are infinite for unsampled areas."""
-        return np.where(self.areas.sampled, self.variances.value, np.inf)
-
     def _predict(
         self, effect: Array | float, regression: Regression, mse: Callable[[], Array], sure: float
     ) -> Prediction:
         """Shrink y towards the regression, about which the effects have the variance `effect`."""
         areas = self.areas
         fits = self.fits
-        B = 1 / (1 + effect / self._variance)
+        B = 1 / (1 + effect / self.variances.or_infinite)
         synthetic = areas.X @ regression.beta
         scalars = {"alpha": fits.alpha.item(), "tau": np.sqrt(fits.tau2[0]), "sure": sure}
         if self.method in TWO_TAU_METHODS:
@@ -132,8 +127,8 @@ class Independent(FayHerriot):
     def prediction(self) -> Prediction:
         areas = self.areas
         tau2 = self.fits.tau2.item()
-        lifted = lifted_variances(self._variance, self._near_exact)
-        variance = sampled_rows(areas, lifted if self.lifted else self._variance)
+        lifted = lifted_variances(self.variances.or_infinite, self._near_exact)
+        variance = sampled_rows(areas, lifted if self.lifted else self.variances.value)
         # A lifted area's effect varies at least as much as its lifted error, so it stays near y.
         effect = np.where(self._near_exact, np.maximum(tau2, lifted), tau2) if self.lifted else tau2
         basis = areas.X @ self.problem.to_beta
@@ -146,7 +141,7 @@ class Independent(FayHerriot):
 
         def mse() -> Array:
             usual = eblup_mse(self.method, basis, lifted, tau2)
-            return np.where(self._near_exact, self._variance, usual)
+            return np.where(self._near_exact, self.variances.value, usual)
 
         return self._predict(effect, regression, mse, self.problem.sure(self.fits)[0])
 

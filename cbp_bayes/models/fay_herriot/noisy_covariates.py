@@ -93,9 +93,10 @@ class Noisy(FayHerriot):
         def mse() -> Array:
             # The added variance could as well be counted as sampling error. That model's
             # shrinkage is B / share, and its errors from the parameters carry over in proportion.
-            share = 1 / (1 + self.added / self._variance)
+            variance = self.variances.or_infinite
+            share = 1 / (1 + self.added / variance)
             basis = self.areas.X @ problem.to_beta
-            as_error = eblup_mse(self.method, basis, self._variance + self.added, tau2)
+            as_error = eblup_mse(self.method, basis, variance + self.added, tau2)
             return share * self.added + share**2 * as_error
 
         sd = np.sqrt(problem.total + tau2)
@@ -185,10 +186,9 @@ class YbarraLohr:
                 "or remove the covariate.",
                 "model",
             )
-        sigma2 = np.where(areas.sampled, self.variances.value, np.inf)
-        data = areas.y, areas.X, self.errors, sigma2
+        data = areas.y, areas.X, self.errors, self.variances.or_infinite
         mean, variance, B = (values[:, 0] for values in self.fits.predict(*data))
-        total = (sigma2 + tau2 + self.errors @ beta**2)[areas.sampled]
+        total = (self.variances.value + tau2 + self.errors @ beta**2)[areas.sampled]
         basis = np.linalg.qr(areas.X[areas.sampled]).Q
         return Prediction(
             mean=mean,

@@ -17,8 +17,6 @@ from cbp_bayes.models.variances import Variances
 #: Log sizes are held within this many sd, so that no trend is carried far beyond the areas that
 #: show it.
 _FURTHEST_SD = 2.5
-#: Log sizes with a smaller sd than this differ only by rounding.
-_LEAST_SD = 1e-6
 
 
 def _sample_sizes(areas: AreaData) -> Array | None:
@@ -53,7 +51,8 @@ def log_sizes(areas: AreaData, variances: Variances) -> Array:
         logs = np.log(variances.value[noisy]) if size is None else -np.log(size[noisy])
         furthest = _FURTHEST_SD * logs.std()
         logs = np.clip(logs - logs.mean(), -furthest, furthest)
-        if logs.std() > _LEAST_SD:
+        # Otherwise the sizes differ only by rounding.
+        if logs.std() > 1e-6:
             z[noisy] = logs - logs.mean()
             z[areas.exact] = z[noisy].min()
     return z
@@ -140,12 +139,11 @@ class SizeModel:
         covariance = posterior.root @ posterior.root.mT
         slope = self._if_trend(np.sqrt(posterior.mean[:, -1] ** 2 + covariance[:, -1, -1]))
         y = np.where(self.areas.sampled, self.areas.y, self.X @ self.rough)
-        variance = np.where(self.areas.sampled, self.variances.value, np.inf)
         moments = np.empty((3, len(y)))
         for rows in blocks(len(y), len(weight) + covariance[0].size, least=16):
             Z = np.column_stack([self.X[rows] @ self.to_beta, self.trend[rows]])
             effect = self.effects(rows, spread, slope)
-            B = 1 / (1 + effect / variance[rows, None])
+            B = 1 / (1 + effect / self.variances.or_infinite[rows, None])
             # At each node, theta's mean less y, and its squared error about the overall mean.
             shift = B * (Z @ posterior.mean.T + (self.X[rows] @ self.rough - y[rows])[:, None])
             mean_shift = shift @ weight

@@ -10,25 +10,20 @@ import numpy as np
 from formulaic.parser.types import Term
 
 from cbp_bayes.core.arrays import Index, Mask
+from cbp_bayes.core.selection.search import Space
 from cbp_bayes.data.areas import AreaData
 from cbp_bayes.data.formula.design_matrix import split_formula
 from cbp_bayes.data.formula.terms import factor_columns, parse_terms, respelled, term_text
 from cbp_bayes.errors import InputError
 from cbp_bayes.messages import arg, listing, phrase, suggestion
 
-#: A refusal of `keep` lists this many terms, since the user must find the right one among them.
-_LISTED_TERMS = 20
-
 
 @dataclass(frozen=True)
-class Candidates:
-    """A design's terms, the intercept among them."""
+class Candidates(Space):
+    """The models that a design's terms allow, the intercept among them."""
 
     names: tuple[str, ...]
-    owner: Index  # each column's term
-    needs: Mask  # [i, j]: whether term i needs term j
     constant: Mask  # the term that is the intercept, if any
-    kept: Mask
 
     def chosen(self, model: Mask) -> tuple[str, ...]:
         """A model's terms, without the intercept."""
@@ -94,7 +89,7 @@ def _terms_to_keep(text: Any, terms: list[Term], names: Sequence[str], columns: 
                 return [terms.index(term) for term in parsed]
     raise InputError(
         arg("keep") + f" has {text!r}, which is not a term of the formula.{suggestion(text, names)}"
-        f" Its terms are {listing([name for name in names if name != '1'], _LISTED_TERMS)}."
+        f" Its terms are {listing([name for name in names if name != '1'], most=20)}."
     )
 
 
@@ -125,4 +120,4 @@ def candidates(areas: AreaData, keep: str | Sequence[str]) -> Candidates:
     entries = keep if isinstance(keep, list | tuple | set | np.ndarray) else [keep]
     for text in entries:
         kept[_terms_to_keep(text, terms, names, areas.frame.columns)] = True
-    return Candidates(names, owner, needs, constant, needs[kept].any(axis=0))
+    return Candidates(owner, needs[kept].any(axis=0), needs, len(owner), names, constant)

@@ -86,9 +86,7 @@ class PanelDesign:
     to_beta: Array  # from the core's coefficients to those of X and then of `levels`
     rough: Array  # the regression that was taken from y
     levels: Array  # (T, columns): what further terms add to each period
-    unobserved_level_root: (
-        Array  # (T, columns): a root of the covariance of levels that no data show
-    )
+    unobserved_level_root: Array  # (T, columns): a root of the covariance of levels no data show
 
     @classmethod
     def of(

@@ -24,8 +24,8 @@ class TemporalRefits:
     parameters: list[Parameters]
     bpe_weights: list[float]  # as in `Optimum`
     sampler: Sampler | None = None  # of the sampling variances
-    beta: Array | None = None  # if even that is taken as known
     slope: float = 0.0  # as in `Variances`
+    beta: Array | None = None  # if even that is taken as known
 
 
 def reported(parameters: Parameters, spatial: bool, sized: bool = False) -> dict[str, float]:

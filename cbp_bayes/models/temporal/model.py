@@ -125,9 +125,7 @@ class Temporal:
     predictor: Predictor  # the method's
     reml: Predictor  # on the same design
     guarded: bool  # whether cells with no estimate take REML's prediction
-    with_levels: (
-        PanelDesign | None
-    )  # with a level for each period, if the formula lacks one it needs
+    with_levels: PanelDesign | None  # with a level for each period, if the formula lacks one
     graph: Graph | None
 
     @classmethod
@@ -231,9 +229,7 @@ class Temporal:
             problem = _with_progress(design.problem, advance)
             sets = sample_parameters(problem, self.reml.fit, min(draws, _POSTERIOR_SETS), rng)
         weights = [0.0] * len(sets)
-        return TemporalRefits(
-            design, draws, sets, weights, variances.sampler, slope=variances.slope
-        )
+        return TemporalRefits(design, draws, sets, weights, variances.sampler, variances.slope)
 
     def _bootstrap(self, truth: Optimum, draws: int, rng: np.random.Generator) -> TemporalRefits:
         """The method's fits to panels that are simulated from `truth`."""

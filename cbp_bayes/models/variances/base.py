@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -36,6 +37,11 @@ class Variances:
     smoothed: Array | None = None
     skewed: bool = False  # whether such errors follow the estimates
     assumed: bool = False  # whether they were taken as known only for want of sample sizes
+
+    @cached_property
+    def or_infinite(self) -> Array:
+        """The variances, with infinite ones for unsampled areas."""
+        return np.where(np.isnan(self.value), np.inf, self.value)
 
 
 def informative(areas: AreaData) -> Mask:

@@ -110,9 +110,8 @@ def _summed(part: Part, weighting: Weighting, ci_prob: float | None) -> xr.Datas
     if record.method == "direct" and "lower" in estimates:
         sums |= _of_direct(estimates, regions.matrix, theta, level)
         if not weighting.total:
-            sums |= {
-                end: np.clip(sums[end], *scale_of(record).bounds) for end in ("lower", "upper")
-            }
+            for end in ("lower", "upper"):
+                sums[end] = np.clip(sums[end], *scale_of(record).bounds)
     elif (draws := theta_draws(part.groups)) is not None:
         sums |= limits_around(theta, summarise(regions.matrix @ draws, theta, level))
     sums["areas"] = np.bincount(regions.member)

@@ -34,8 +34,6 @@ _CONDITIONED = (
 _NOT_FROM_DRAWS = ("fab", "direct")
 #: What was worked out from the earlier estimates.
 _OUTDATED = ("rank", "rank_lower", "rank_upper", "exceedance")
-#: A target counts as met if it is missed by no more than rounding: this share of the estimates.
-_TOLERANCE = 1e-9
 
 
 def _targets_by_part(target: Any, estimates: xr.Dataset, regional: bool) -> Any:
@@ -117,7 +115,8 @@ class _Adjustment:
                 f"no area can move in {counted(names[stuck], 'region')}: all are exact or "
                 "zero. Merge the region with another, or leave it out."
             )
-        missed = np.abs(W @ after - self.targets) > _TOLERANCE * (W @ (abs(after) + abs(before)))
+        # A target counts as met if it is missed by no more than rounding.
+        missed = np.abs(W @ after - self.targets) > 1e-9 * (W @ (abs(after) + abs(before)))
         if missed.any():
             raise InputError(
                 f"the target cannot be reached in {counted(names[missed], 'region')}, as estimates "
@@ -160,9 +159,8 @@ class _Adjustment:
             limit = estimates[end].to_numpy()
             distance = np.hypot((limit - before) * stretch, added)
             if record_of(estimates).interval in _NOT_FROM_DRAWS:
-                distance = np.maximum(
-                    distance, sign * (limit - after)
-                )  # holds the earlier interval
+                # The new interval holds the earlier one.
+                distance = np.maximum(distance, sign * (limit - after))
             widened[end] = np.clip(after + sign * distance, *self.bounds)
         return widened
 
@@ -274,9 +272,8 @@ def benchmark(
         targets = _targets(given, regions.names, regional)
         loadings = _loadings(part.estimates, method)
         bounds = scale_of(record).bounds
-        return _adjusted(
-            part, _Adjustment(regions, targets, loadings, method == "ratio", bounds), exact
-        )
+        adjustment = _Adjustment(regions, targets, loadings, method == "ratio", bounds)
+        return _adjusted(part, adjustment, exact)
 
     with holding_warnings() as notices:
         target = _targets_by_part(target, estimates, regional)

@@ -122,9 +122,8 @@ def _split(whole: Part, dim: str) -> Iterator[Part | None]:
         labels = {dim, *columns_of(whole.estimates, dim)}
         groups = {name: g.drop_vars(labels.intersection(g.coords)) for name, g in groups.items()}
     for layer, layer_key in enumerate(_keys(whole.estimates, dim)):
-        picked = _trimmed(
-            {n: g.isel({dim: layer}, missing_dims="ignore") for n, g in groups.items()}
-        )
+        picked = {n: g.isel({dim: layer}, missing_dims="ignore") for n, g in groups.items()}
+        picked = _trimmed(picked)
         if picked and separate_fits:
             picked["estimates"] = with_own_record(picked["estimates"], Part({}, layer_key).name)
         yield Part(picked, whole.key | layer_key) if picked else None
