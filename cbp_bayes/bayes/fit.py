@@ -14,7 +14,7 @@ from cbp_bayes.core.arrays import Array
 from cbp_bayes.data.areas import AreaData
 from cbp_bayes.models.description import Description, area_model, stating
 from cbp_bayes.models.estimates import influence
-from cbp_bayes.models.protocol import Chains, Draws, Request
+from cbp_bayes.models.protocol import Chains, Draws, Request, noisy_names
 from cbp_bayes.record import Record, merged, to_attrs
 from cbp_bayes.results.build import Estimates, observed_coordinates
 from cbp_bayes.results.draws import Replicates
@@ -140,9 +140,7 @@ class PymcFit:
 
     def _record(self) -> Record:
         setup = self.setup
-        noisy = None
-        if calibration := setup.effects.calibration:
-            noisy = ", ".join(setup.areas.coef[column] for column in calibration.noisy)
+        noisy = noisy_names(self.areas) or None
         options = {k: v for k, v in self.passed.items() if isinstance(v, str | int | float)}
         record = Record(
             model_spec=setup.spec,

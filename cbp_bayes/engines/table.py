@@ -16,9 +16,9 @@ from cbp_bayes.messages import Message, arg, joined, listing, phrase, verb
 from cbp_bayes.models import direct, nested_error
 from cbp_bayes.models.description import Description, area_model
 from cbp_bayes.models.estimates import AreaFit
-from cbp_bayes.models.fay_herriot.hierarchical import Hierarchical
 from cbp_bayes.models.fay_herriot.model import Independent
 from cbp_bayes.models.fay_herriot.noisy_covariates import Noisy, YbarraLohr
+from cbp_bayes.models.fay_herriot.size_model import SizeModel
 from cbp_bayes.models.guard import guarded
 from cbp_bayes.models.protocol import AreaModel, Fit, Settings
 from cbp_bayes.models.spatial import Spatial
@@ -125,7 +125,7 @@ MODELS = [
     ),
     Model(
         name="Size model",
-        fit=area_level(Hierarchical.fit),
+        fit=area_level(SizeModel.fit),
         describe=area_model,
         verbs=("integrate",),
         methods=("hierarchical",),

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
+import numpy as np
 import xarray as xr
 
 from cbp_bayes.core.arrays import Array
@@ -84,6 +85,13 @@ def spec_of(areas: AreaData, neighbours: Any = None) -> ModelSpec:
         correlated_errors=areas.panel is not None and areas.panel.correlated,
         noisy_covariates=areas.covariate_se is not None,
     )
+
+
+def noisy_names(areas: AreaData) -> str | None:
+    """The covariates that have errors, for the record."""
+    if areas.covariate_se is None:
+        return None
+    return ", ".join(np.array(areas.coef)[areas.covariate_se.any(axis=0)])
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,8 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import orth
 
-from cbp_bayes.core.arrays import Array, Index
+from cbp_bayes.core.arrays import Array, Index, Mask
+from cbp_bayes.core.cbp.added_variance import pilot
 from cbp_bayes.core.cbp.compression import make_design
 from cbp_bayes.core.cbp.fit import Problem
 from cbp_bayes.core.optimise import ROUGH
@@ -56,6 +57,10 @@ class Calibration:
         """The variance that the covariates add to each area's effect. `beta` is (p,) or (p, R)."""
         b = beta[self.noisy]
         return np.maximum(np.tensordot(self.covariance, b[:, None] * b, 2), 0)
+
+    def added_at_pilot(self, y: Array, variance: Array, sampled: Mask) -> Array:
+        """`added`, at pilot slopes for the sampled areas' y."""
+        return self.added(pilot(y, self.X[sampled], variance[sampled]))
 
     def simulate(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Draws of the true covariates as (count, K, p), and the same with new errors.

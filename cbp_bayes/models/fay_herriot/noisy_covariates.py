@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from cbp_bayes.core.arrays import Array, blocks
-from cbp_bayes.core.cbp.added_variance import AddedVariance, pilot
+from cbp_bayes.core.cbp.added_variance import AddedVariance
 from cbp_bayes.core.fay_herriot.mse import eblup_mse
 from cbp_bayes.core.measurement_error.calibration import Calibration, calibrate
 from cbp_bayes.core.measurement_error.ybarra_lohr import MomentFits, jackknife_mse, ybarra_lohr
@@ -18,7 +18,7 @@ from cbp_bayes.errors import warn
 from cbp_bayes.models.fay_herriot.draws import ThetaGivenY, naive, shuffled
 from cbp_bayes.models.fay_herriot.model import FayHerriot
 from cbp_bayes.models.fay_herriot.size_model import SizeModel
-from cbp_bayes.models.protocol import Prediction, Regression, Settings
+from cbp_bayes.models.protocol import Prediction, Regression, Settings, noisy_names
 from cbp_bayes.models.variances import Variances, resolve
 from cbp_bayes.randomness import Streams
 from cbp_bayes.record import Record
@@ -35,22 +35,12 @@ def _covariate_se(areas: AreaData) -> Array:
     return areas.covariate_se
 
 
-def _record(areas: AreaData) -> Record:
-    names = np.array(areas.coef)[_covariate_se(areas).any(axis=0)]
-    return Record(noisy_covariates=", ".join(names))
-
-
-def _added(areas: AreaData, variance: Array, calibration: Calibration, y: Array) -> Array:
-    """What the covariates add to each effect's variance, at pilot slopes for the sampled y."""
-    return calibration.added(pilot(y, calibration.X[areas.sampled], variance[areas.sampled]))
-
-
 def _pose(
     areas: AreaData, variance: Array, calibration: Calibration, y: Array
 ) -> tuple[AddedVariance, Array]:
     """Prepare the sampled y, with a data set in each column. The first sets the added variance."""
     sampled = areas.sampled
-    added = _added(areas, variance, calibration, y[:, 0])
+    added = calibration.added_at_pilot(y[:, 0], variance, sampled)
     return AddedVariance.of(y, calibration.X[sampled], variance[sampled], added[sampled]), added
 
 
@@ -103,7 +93,7 @@ class Noisy(FayHerriot):
         weights = problem.weights(alpha, tau2)
         regression = Regression(self.fits.beta[:, 0], sd, weights, problem.basis)
         prediction = self._predict(tau2 + self.added, regression, mse, problem.sure(alpha, tau2))
-        return replace(prediction, record=_record(self.areas))
+        return replace(prediction, record=Record(noisy_covariates=noisy_names(self.areas)))
 
     def _republished(
         self, draws: int, rng: np.random.Generator
@@ -125,7 +115,7 @@ class Noisy(FayHerriot):
         sd = np.sqrt(self.problem.total + self.fits.tau2)
         for size, refitted, X, mean in self._republished(draws, rng):
             y = mean + sd * rng.standard_normal(len(sd))
-            added = _added(self.areas, self.variances.value, refitted, y)
+            added = refitted.added_at_pilot(y, self.variances.value, self.areas.sampled)
             model = SizeModel.of(self.areas, self.variances, X, added)
             theta = model.theta(*model.parameters(size, rng))
             # Unlike those with exact covariates, these draws take the fit's variances as they are.
@@ -176,7 +166,7 @@ class YbarraLohr:
     @cached_property
     def prediction(self) -> Prediction:
         areas = self.areas
-        record = _record(areas)
+        record = Record(noisy_covariates=noisy_names(areas))
         beta = self.fits.beta[:, 0]
         tau2 = self.fits.tau2[0]
         if self.fits.unidentified[0]:

@@ -9,10 +9,16 @@ import numpy as np
 from cbp_bayes.core.arrays import Array, blocks, row_products, triangular_factor
 from cbp_bayes.core.cbp.compression import rough_fit
 from cbp_bayes.core.fay_herriot import size_posterior
+from cbp_bayes.core.measurement_error.calibration import calibrate
 from cbp_bayes.data.areas import AreaData
 from cbp_bayes.models.estimates import sampled_rows
 from cbp_bayes.models.fay_herriot.draws import ThetaGivenY
-from cbp_bayes.models.variances import Variances
+from cbp_bayes.models.protocol import Prediction, Regression, Settings, noisy_names, spec_of
+from cbp_bayes.models.variances import Variances, resolve
+from cbp_bayes.randomness import Streams
+from cbp_bayes.record import Record
+from cbp_bayes.results.draws import Replicates
+from cbp_bayes.results.quantiles import MEDIAN_NOTE, tail_df, too_skewed
 
 #: Log sizes are held within this many sd, so that no trend is carried far beyond the areas that
 #: show it.
@@ -60,7 +66,7 @@ def log_sizes(areas: AreaData, variances: Variances) -> Array:
 
 @dataclass(frozen=True)
 class SizeModel:
-    """The posterior, with what it takes to predict every area."""
+    """The posterior, by quadrature. It is the model of `integrate`, and gives `sized` intervals."""
 
     areas: AreaData
     variances: Variances
@@ -71,6 +77,16 @@ class SizeModel:
     to_beta: Array  # from the posterior's coefficients to those of X, less `rough`
     rough: Array
     posterior: size_posterior.SizePosterior
+    method: str = "hierarchical"
+
+    @classmethod
+    def fit(cls, areas: AreaData, settings: Settings) -> Self:
+        variances = resolve(areas, settings.variances)
+        if areas.covariate_se is None:
+            return cls.of(areas, variances)
+        calibration = calibrate(areas.X, areas.covariate_se)
+        added = calibration.added_at_pilot(areas.y[areas.sampled], variances.value, areas.sampled)
+        return cls.of(replace(areas, X=calibration.X), variances, added=added)
 
     @classmethod
     def of(
@@ -174,3 +190,43 @@ class SizeModel:
             parameters={"beta": beta.T} | sizes | others,
             slope=self.variances.slope,
         )
+
+    @cached_property
+    def prediction(self) -> Prediction:
+        areas = self.areas
+        mean, variance, shrinkage = self.moments()
+        notes = {}
+        if areas.scale.name == "log":
+            # With no variance, the estimate goes back to the user's scale as a median.
+            skewed = too_skewed(np.sqrt(variance), tail_df(areas, self.variances.df))
+            variance = np.where(skewed, 0, variance)
+            notes = dict.fromkeys(np.flatnonzero(skewed).tolist(), MEDIAN_NOTE)
+        weight = self.posterior.weight
+        *coefficients, slope = weight @ self.posterior.mean
+        log_tau2, power = self.posterior.spread
+        total = sampled_rows(areas, self.variances.value + self.typical)
+        regression = Regression(
+            beta=self.rough + self.to_beta @ coefficients,
+            sd=np.sqrt(total),
+            weights=1 / total / np.sum(1 / total),
+            basis=sampled_rows(areas, areas.X) @ self.to_beta,
+            offset=slope * self.trend,
+        )
+        tau = weight @ np.exp(log_tau2 / 2)
+        trend = size_is_predictor(areas, self.variances)
+        spec = replace(spec_of(areas), size_spread=True, size_trend=trend)
+        return Prediction(
+            mean,
+            shrinkage,
+            lambda: variance,
+            regression=regression,
+            scalars={"tau": tau, "size_power": weight @ power, "size_slope": slope},
+            record=Record(model_spec=spec, noisy_covariates=noisy_names(areas)),
+            notes=notes,
+        )
+
+    def refit(self, interval: str, draws: int, random: Streams) -> ThetaGivenY:
+        return self.theta(*self.parameters(draws, random.simulation))
+
+    def draw(self, refits: ThetaGivenY, random: Streams) -> Replicates:
+        return refits.draw(random)
