@@ -29,7 +29,7 @@ from .plots.model import plot_weights as plot_weights
 from .plots.time import plot_change as plot_change
 from .plots.time import plot_trends as plot_trends
 from .report.html.page import write_report as write_report
-from .report.tables.write_table import write_table as write_table
+from .report.write_table import write_table as write_table
 from .results.derived.aggregate import aggregate as aggregate
 from .results.derived.benchmark import benchmark as benchmark
 from .results.derived.change import change as change

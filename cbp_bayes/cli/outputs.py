@@ -18,7 +18,7 @@ from cbp_bayes.files.write import check_writable, replacing, together
 from cbp_bayes.options.panels import Flags, only
 from cbp_bayes.plots.numbers import shown
 from cbp_bayes.record import record_of
-from cbp_bayes.report.tables.write_table import FORMATS, write_frame, write_table
+from cbp_bayes.report.write_table import FORMATS, write_frame, write_table
 from cbp_bayes.results.container import Result, estimates_of, is_collection, unpack
 from cbp_bayes.results.parts.split import groups_of
 from cbp_bayes.results.storage import save

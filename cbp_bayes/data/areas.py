@@ -9,9 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from cbp_bayes.core.arrays import Array
-from cbp_bayes.data.build.from_arrays import array_fields
-from cbp_bayes.data.build.from_frame import table_fields
-from cbp_bayes.data.build.from_units import respondent_fields
+from cbp_bayes.data.build import array_fields, respondent_fields, table_fields
 from cbp_bayes.data.direct.estimates import Direct
 from cbp_bayes.data.tables.area_codes import as_frame
 from cbp_bayes.data.time.panel import Panel

@@ -12,9 +12,8 @@ import cbp_bayes as cb
 from cbp_bayes.record import ModelSpec, Record, annotated, to_attrs
 from cbp_bayes.report.html import sections
 from cbp_bayes.report.indicators import indicators
-from cbp_bayes.report.tables import excel
-from cbp_bayes.report.tables.write_table import write_frame
 from cbp_bayes.report.text.method_note import method_note, particulars
+from cbp_bayes.report.write_table import write_frame
 from cbp_bayes.results.container import unpack
 from tests.literal import six
 from tests.report.made import NAMES, RESULT, squares, words
@@ -149,6 +148,6 @@ def test_a_workbook_keeps_dates_long_codes_and_infinities(tmp_path):
 
 
 def test_a_table_too_long_for_excel_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(excel, "_ROWS", 5)
+    monkeypatch.setattr("cbp_bayes.report.write_table._SHEET_ROWS", 5)
     with pytest.raises(cb.InputError, match="an Excel sheet holds 5 rows"):
         write_frame(six(), tmp_path / "out.xlsx", {"sheet": six()})

@@ -10,7 +10,7 @@ from cbp_bayes.engines.bootstrap import bootstrap
 from cbp_bayes.errors import InputError
 from cbp_bayes.options.panels import Flags
 from cbp_bayes.record import Record, annotated
-from cbp_bayes.report.tables.write_table import write_frame
+from cbp_bayes.report.write_table import write_frame
 from cbp_bayes.results.container import unpack
 from cbp_bayes.results.derived.compare import compare
 

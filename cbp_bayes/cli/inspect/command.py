@@ -16,8 +16,8 @@ from cbp_bayes.cli.inspect.proposal import (
     splitting,
     twin_pairs,
 )
+from cbp_bayes.cli.job.inputs import read_main
 from cbp_bayes.cli.job.recipes import typed_command
-from cbp_bayes.cli.job.tables import read_main
 from cbp_bayes.cli.messages import visible
 from cbp_bayes.cli.outputs import print_table
 from cbp_bayes.data.tables.join_keys import texts

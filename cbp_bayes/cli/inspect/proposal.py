@@ -10,7 +10,7 @@ import pandas as pd
 
 from cbp_bayes.cli.inspect import columns as roles
 from cbp_bayes.cli.inspect.columns import Pair, Profile
-from cbp_bayes.cli.job.tables import data_options, read_main
+from cbp_bayes.cli.job.inputs import data_options, read_main
 from cbp_bayes.core.arrays import Array, Mask
 from cbp_bayes.data.areas import AreaData
 from cbp_bayes.data.checks.total_rows import Totals, find_totals

@@ -13,7 +13,6 @@ from cbp_bayes.batch.plan import Plan
 from cbp_bayes.batch.workers import check_workers, single_threaded
 from cbp_bayes.cli import outputs
 from cbp_bayes.cli.job import derived, inputs, recipes
-from cbp_bayes.cli.job.targets import Targets, read_targets
 from cbp_bayes.errors import InputError, collecting_warnings
 from cbp_bayes.options.data import one_or_many
 from cbp_bayes.options.panels import ESTIMATE, Flags
@@ -45,7 +44,7 @@ class Job:
     plan: Plan
     folder: Path | None = None  # from which the recorded paths are seen
     table: pd.DataFrame = field(default_factory=pd.DataFrame)
-    targets: Targets | None = None
+    targets: derived.Targets | None = None
     record: Record = field(default_factory=Record)
 
     @classmethod
@@ -69,7 +68,7 @@ class Job:
         flags = self.flags
         with collecting_warnings() as notices:
             plan, table = inputs.with_tables(self.plan, flags)
-            targets = read_targets(flags) if "benchmark" in flags else None
+            targets = derived.read_targets(flags) if "benchmark" in flags else None
             if "scheduler" in flags:
                 plan = with_links(plan, table)
         record = Record(

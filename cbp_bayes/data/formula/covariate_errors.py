@@ -1,18 +1,34 @@
-"""The sampling errors of covariates that are themselves estimates."""
+"""Errors of covariates that are estimates, and signs that they share the outcome's sample."""
 
 import re
 from collections.abc import Mapping
 
 import numpy as np
+from scipy.special import stdtrit
 
 from cbp_bayes.core.arrays import Array
 from cbp_bayes.data.direct.error_columns import marked, normal_quantile, refuse
+from cbp_bayes.data.direct.estimates import Direct
 from cbp_bayes.data.rows import Rows
 from cbp_bayes.data.tables.numbers import read_numbers
-from cbp_bayes.errors import InputError
+from cbp_bayes.errors import InputError, warn
 from cbp_bayes.files.cells.suppression_marks import EXACT
 from cbp_bayes.files.columns import column, tidy
 from cbp_bayes.messages import arg, listing
+
+#: The American Community Survey's names, as in B19013_001E, S1701_C03_001E and DP05_0039PE.
+_ACS = re.compile(r"\b([BC]\d{5}[A-Z]*|S\d{4}_C\d\d|DP\d\d)_\d{3,4}P?E?\b")
+#: Two surveys of the same areas both sample the large ones more, which correlates their errors'
+#: sizes by about 0.5.
+_IN_STEP = 0.65
+#: The correlation must also pass this quantile of its null distribution, over this many areas.
+_QUANTILE = 0.995
+_FEWEST_AREAS = 8
+#: Log standard errors count as constant with a smaller sd than this.
+_CONSTANT_SD = 1e-6
+#: With a smaller residual sd they follow from the values alone, such as 10% of each, and so say
+#: nothing of the sample.
+_EXPLAINED_SD = 1e-3
 
 
 def _position(option: str, name: str, coef: tuple[str, ...]) -> int:
@@ -69,3 +85,41 @@ def covariate_errors(
             errors[:, j] = values / divisor
             filled.add(j)
     return errors if errors.any() else None
+
+
+def _in_step(y: Array, y_se: Array, x: Array, x_se: Array) -> bool:
+    """Whether the two standard errors rise and fall together, beyond what the values explain."""
+    usable = np.isfinite(y) & (y_se > 0) & (x_se > 0)
+    count = int(usable.sum())
+    log_se = np.log(np.column_stack([y_se, x_se])[usable])
+    if count < _FEWEST_AREAS or (log_se.std(axis=0) < _CONSTANT_SD).any():
+        return False
+    log_values = [np.log(v[usable]) for v in (y, x) if (v[usable] > 0).all()]
+    X = np.column_stack([np.ones(count), *log_values])
+    residuals = log_se - X @ np.linalg.lstsq(X, log_se)[0]
+    if (residuals.std(axis=0) < _EXPLAINED_SD).any():
+        return False
+    df = count - X.shape[1] - 1
+    t = stdtrit(df, _QUANTILE)
+    return bool(np.corrcoef(residuals.T)[0, 1] > max(_IN_STEP, t / np.sqrt(df + t**2)))
+
+
+def warn_of_shared_sample(
+    direct: Direct, X: Array, covariate_se: Array, names: tuple[str, ...], outcome: str
+) -> None:
+    """Warn of covariates whose errors may be correlated with the outcome's."""
+    signs = {}
+    for j in np.flatnonzero(covariate_se.any(axis=0)):
+        if _ACS.search(str(outcome)) and _ACS.search(names[j]):
+            signs[repr(names[j])] = "both are named like American Community Survey estimates"
+        elif _in_step(direct.direct, direct.direct_se, X[:, j], covariate_se[:, j]):
+            signs[repr(names[j])] = "their standard errors rise and fall together"
+    if not signs:
+        return
+    message = (
+        f"{listing(signs)} may come from the same sample as {outcome!r}: "
+        f"{' or '.join(dict.fromkeys(signs.values()))}. The model takes their errors as "
+        "independent, and if they are not, the intervals can be too narrow. Prefer a covariate "
+        "from another survey, or from years that do not overlap."
+    )
+    warn(message, "coverage")

@@ -12,12 +12,12 @@ from cbp_bayes.data.surveys.design import (
     by_level,
     crossed,
     first_random_stage,
+    linearised_variances,
     listed,
     named_groups,
     number_of,
 )
 from cbp_bayes.data.surveys.effective_size import Cells, mixed
-from cbp_bayes.data.surveys.linearisation import linearised_variances
 from cbp_bayes.data.surveys.replicate_weights import (
     read_replicates,
     revealed_clusters,

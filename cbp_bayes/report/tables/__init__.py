@@ -1,1 +1,0 @@
-"""The estimates as CSV, Excel or Parquet."""
