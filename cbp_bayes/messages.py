@@ -183,10 +183,16 @@ def joined(separator: str, texts: Iterable[Text]) -> Message:
     return Message(tuple(parts[1:]))
 
 
+def number_of(count: int, noun: str) -> str:
+    """For example, '1 PSU' or '12 strata'."""
+    plural = "strata" if noun == "stratum" else f"{noun}s"
+    return f"{count:,} {noun if count == 1 else plural}"
+
+
 def named_areas(codes: Collection[Any]) -> Message:
     """As `counted`, for a warning: a report can put the areas' names for their codes."""
     shown = tuple(map(str, islice(codes, _LISTED)))
-    opening = f"{len(codes):,} area{'' if len(codes) == 1 else 's'} ("
+    opening = number_of(len(codes), "area") + " ("
     return Message((opening, Areas(shown, len(codes) - len(shown)), ")"))
 
 
@@ -198,7 +204,7 @@ def listing(items: Collection[Any], most: int = _LISTED) -> str:
 
 def counted(items: Collection[Any], noun: str = "area") -> str:
     """For example, '2 areas (01003, 01017)'."""
-    return f"{len(items):,} {noun}{'' if len(items) == 1 else 's'} ({listing(items)})"
+    return f"{number_of(len(items), noun)} ({listing(items)})"
 
 
 def suggestion(name: str, options: Iterable[str]) -> str:

@@ -100,3 +100,8 @@ def key(code: Any) -> str:
 def keys(codes: Iterable[Any]) -> pd.Index:
     """The `key` of each code."""
     return pd.Index([key(code) for code in codes], dtype=object)
+
+
+def are_row_numbers(codes: pd.Index) -> bool:
+    """Whether these `keys` only count the rows, from 0 or from 1."""
+    return any(codes.equals(keys(range(first, first + len(codes)))) for first in (0, 1))

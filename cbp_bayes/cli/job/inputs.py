@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 from cbp_bayes.batch.plan import Plan
+from cbp_bayes.data.direct.error_columns import ERROR_COLUMNS
 from cbp_bayes.data.formula.design_matrix import split_formula
 from cbp_bayes.data.tables.join import ERRORS, join_errors
 from cbp_bayes.data.tables.join_keys import rekeyed
@@ -36,7 +37,6 @@ from cbp_bayes.options.panels import (
 )
 from cbp_bayes.options.reading import READING
 
-_ERROR_ROLES = ("se", "var", "moe", "lower", "upper", "cv", "rse")
 _FURTHER_FILES = ("errors", "covariates", "population", "neighbours")
 #: The options that pick from a file. A further table has its own, under a prefix.
 _PICKING = ("member", "sheet", "where")
@@ -114,7 +114,7 @@ def data_options(flags: Flags) -> dict[str, Any]:
     """The arguments of `AreaData`, with the errors taken from their own table if they have one."""
     options = arguments(flags, *DATA)
     if _has_errors(flags):
-        for role, name in only(options, *_ERROR_ROLES).items():
+        for role, name in only(options, *ERROR_COLUMNS).items():
             options[role] = name.removesuffix(ERRORS) + ERRORS
     return options
 

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from cbp_bayes.data.tables.area_codes import as_frame
 from cbp_bayes.errors import InputError, warn
-from cbp_bayes.files.columns import keys, tidy
+from cbp_bayes.files.columns import are_row_numbers, keys, tidy
 from cbp_bayes.files.geo import adjacency
 from cbp_bayes.files.geo.adjacency import Links
 from cbp_bayes.messages import counted, listing, subject
@@ -70,8 +70,7 @@ def _code_columns(frame: pd.DataFrame, area: pd.Index) -> list[int]:
         matched = {place: area.isin(cells[place]).sum() for place in places}
         best = sorted(places, key=lambda place: -matched[place])
         places = [p for p in best if p in best[:2] or 2 * matched[p] > matched[best[0]]]
-        row_numbers = (keys(range(start, start + len(frame))) for start in (0, 1))
-        if len(places) > 2 and 0 in places and any(map(cells[0].equals, row_numbers)):
+        if len(places) > 2 and 0 in places and are_row_numbers(cells[0]):
             places.remove(0)
         if len(places) > 2:
             places = [place for place in places if cells[place].isin(area).all()]

@@ -12,7 +12,7 @@ from cbp_bayes.data.tables.area_codes import area_codes
 from cbp_bayes.data.tables.numbers import parse
 from cbp_bayes.errors import InputError
 from cbp_bayes.files.columns import column, keys
-from cbp_bayes.messages import arg, listing, phrase
+from cbp_bayes.messages import arg, counted, phrase
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,12 +82,6 @@ def listed(names: Any) -> list[Any]:
     return list(names) if isinstance(names, list | tuple) else [names]
 
 
-def number_of(count: int, noun: str) -> str:
-    """For example, '1 PSU' or '12 strata'."""
-    plural = "strata" if noun == "stratum" else f"{noun}s"
-    return f"{count:,} {noun if count == 1 else plural}"
-
-
 def named_groups(
     table: pd.DataFrame, columns: list[Any], stage: Stage, which: Mask, noun: str
 ) -> str:
@@ -95,7 +89,7 @@ def named_groups(
     rows = by_level(stage.stratum, np.arange(len(table)))[which]
     parts = [keys(column(table, name).iloc[rows]) for part in columns for name in listed(part)]
     names = ["/".join(row) for row in zip(*parts, strict=True)] or ["the whole sample"]
-    return f"{number_of(len(names), noun)} ({listing(names)})"
+    return counted(names, noun)
 
 
 def _levels(table: pd.DataFrame, names: Any, option: str) -> Index:

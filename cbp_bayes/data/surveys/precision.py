@@ -15,7 +15,6 @@ from cbp_bayes.data.surveys.design import (
     linearised_variances,
     listed,
     named_groups,
-    number_of,
 )
 from cbp_bayes.data.surveys.effective_size import Cells, mixed
 from cbp_bayes.data.surveys.replicate_weights import (
@@ -25,7 +24,7 @@ from cbp_bayes.data.surveys.replicate_weights import (
 )
 from cbp_bayes.data.surveys.units import Units
 from cbp_bayes.errors import InputError, warn
-from cbp_bayes.messages import Text, arg, named_areas, phrase
+from cbp_bayes.messages import Text, arg, named_areas, number_of, phrase
 from cbp_bayes.record import Record
 
 #: Beyond this many respondents times areas, svy's linearisation takes more than a few seconds.

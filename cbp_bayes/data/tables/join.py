@@ -11,7 +11,7 @@ import pandas as pd
 
 from cbp_bayes.core.arrays import Index, Mask
 from cbp_bayes.data.tables.area_codes import area_codes, as_frame, check_unique, table_codes
-from cbp_bayes.data.tables.join_keys import rekeyed, texts
+from cbp_bayes.data.tables.join_keys import rekeyed, row_keys, texts
 from cbp_bayes.errors import InputError, warn
 from cbp_bayes.files.columns import aliased, as_list, find_column, keys, tidy, with_names
 from cbp_bayes.files.where import LEFT_OUT
@@ -59,14 +59,6 @@ def positions(wanted: Any, available: Any, what: Text, remedy: Text) -> Index:
     return places
 
 
-def _row_keys(frame: pd.DataFrame, names: list[Any]) -> pd.Index:
-    """One text for each row, from these columns."""
-    parts = [texts(frame[name]) for name in names]
-    if len(parts) == 1:
-        return parts[0]
-    return pd.Index(map(" / ".join, zip(*parts, strict=True)), dtype=object)
-
-
 def _further_keys(
     left: pd.DataFrame, right: pd.DataFrame, area: list[Any], time: Any
 ) -> dict[Any, Any]:
@@ -74,7 +66,7 @@ def _further_keys(
 
     The right table's name for each is given by the left one's.
     """
-    distinct = _row_keys(right, area).nunique()
+    distinct = row_keys(right, area).nunique()
     if distinct == len(right):
         return {}
     theirs = {tidy(name): name for name in right.columns}
@@ -85,7 +77,7 @@ def _further_keys(
         repeats = 1 < sizes[name] <= (len(right) + 1) / 2
         fits = repeats and texts(left[name]).isin(texts(right[shared[name]])).all()
         if distinct < len(right) and (fits or name == time):
-            finer = _row_keys(right, [*area, *further.values(), shared[name]]).nunique()
+            finer = row_keys(right, [*area, *further.values(), shared[name]]).nunique()
             if finer > distinct:
                 further[name] = shared[name]
                 distinct = finer
@@ -117,7 +109,7 @@ def _join(frame: Any, other: Any, area: Any, key: Any, time: Any, what: str, rem
     further = _further_keys(left, right, area, time)
     right = with_names(right.rename(columns={v: k for k, v in further.items()}), right.columns)
     on = [*area, *further]
-    theirs = _row_keys(right, on)
+    theirs = row_keys(right, on)
     if len(twice := theirs[theirs.duplicated()].unique()):
         copies = right[theirs == twice[0]]
         differing = [repr(name) for name, cells in copies.items() if texts(cells).nunique() > 1]
@@ -126,7 +118,7 @@ def _join(frame: Any, other: Any, area: Any, key: Any, time: Any, what: str, rem
             f"{twice[0]} differ in {listing(differing, 4) or 'nothing'}. Pick its rows as you read "
             "it, or give both tables the column that tells them apart."
         )
-    rows = positions(_row_keys(left, on), theirs, what, remedy)
+    rows = positions(row_keys(left, on), theirs, what, remedy)
     if further:
         warn(f"{what} has several rows for an area, so it was joined by {listing(on)}.", "reading")
     return _Join(left, right, area, list(further), rows)
@@ -137,9 +129,9 @@ def _unsampled(join: _Join, time: Any, left_out: Any) -> tuple[pd.DataFrame, Ind
     spare = np.ones(len(join.right), bool)
     spare[join.rows] = False
     if join.further:
-        spare &= _row_keys(join.right, join.further).isin(_row_keys(join.left, join.further))
+        spare &= row_keys(join.right, join.further).isin(row_keys(join.left, join.further))
     if left_out:
-        spare &= ~_row_keys(join.right, join.area).isin([" / ".join(c) for c in left_out["codes"]])
+        spare &= ~row_keys(join.right, join.area).isin([" / ".join(c) for c in left_out["codes"]])
     rows = np.flatnonzero(spare)
     new_keys = join.right[join.on].iloc[rows]
     if time is None or time in join.further:
@@ -201,13 +193,13 @@ def join_covariates(
             columns[ours] = pd.concat([left[ours], values[len(left) :]])
             warn(f"both tables have names in {name!r}; those of the estimates are kept.", "reading")
         else:
-            codes = _row_keys(left, join.on)[differ].unique()
+            codes = row_keys(left, join.on)[differ].unique()
             raise InputError(
                 f"both tables have a column {name!r}, and they differ for {counted(codes)}. "
                 "Rename or remove it in one of them."
             )
     if len(new_rows):
-        codes = _row_keys(new_keys, join.on).unique()
+        codes = row_keys(new_keys, join.on).unique()
         warn("the covariate table adds " + named_areas(codes) + " with no sample.", "areas")
     table = with_names(pd.DataFrame(columns), [*join.right.columns, *left.columns])
     table.attrs = dict(attrs)

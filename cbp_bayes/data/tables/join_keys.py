@@ -32,12 +32,12 @@ def texts(values: pd.Series) -> pd.Index:
     return pd.Index([*keys(distinct), ""], dtype=object)[places]
 
 
-def _glued(frame: pd.DataFrame, names: list[Any]) -> pd.Index:
-    """The parts of a code end to end, as state, county and tract make a GEOID."""
-    code = texts(frame[names[0]])
-    for name in names[1:]:
-        code = code + texts(frame[name])
-    return code
+def row_keys(frame: pd.DataFrame, names: list[Any], separator: str = " / ") -> pd.Index:
+    """One text for each row. With no separator, state, county and tract make a GEOID."""
+    parts = [texts(frame[name]) for name in names]
+    if len(parts) == 1:
+        return parts[0]
+    return pd.Index(map(separator.join, zip(*parts, strict=True)), dtype=object)
 
 
 def _split_prefix(code: str) -> tuple[str, str]:
@@ -121,10 +121,10 @@ class _KeySearch:
     @cached_property
     def codes(self) -> pd.Index:
         """The first table's codes, each once."""
-        return _glued(self.left, self.area).unique()
+        return row_keys(self.left, self.area, "").unique()
 
     def _spellings(self, names: list[Any]) -> Iterator[tuple[pd.Index, str]]:
-        theirs = _glued(self.right, names)
+        theirs = row_keys(self.right, names, "")
         yield theirs, ""
         if _has_prefixes(self.codes) or _has_prefixes(theirs):
             yield _by_prefix(self.codes, theirs)
@@ -199,7 +199,7 @@ def rekeyed(
         raise InputError(f"{what if len(left) else 'the table'} has no rows.")
     search = _KeySearch(left, right, ours, what)
     if len(theirs) == len(ours) > 1:
-        reading = _KeyColumns(theirs, _glued(right, theirs))
+        reading = _KeyColumns(theirs, row_keys(right, theirs, ""))
     else:
         reading = search.read(theirs) if theirs else search.find()
     theirs = reading.names

@@ -11,7 +11,7 @@ import pandas as pd
 
 from cbp_bayes import limits
 from cbp_bayes.errors import InputError, warn
-from cbp_bayes.files.columns import find_column, keys
+from cbp_bayes.files.columns import are_row_numbers, find_column, keys
 from cbp_bayes.messages import counted, phrase, subject
 
 #: The names that mapping programs give to the row numbers that they add.
@@ -74,16 +74,12 @@ def _as_areas(codes: pd.Index, area: pd.Index) -> pd.Index:
     return pd.Index([spelling.get(code, code) for code in codes], dtype=object)
 
 
-def _counts_rows(codes: pd.Index) -> bool:
-    return any(codes.equals(keys(range(first, first + len(codes)))) for first in (0, 1))
-
-
 def _choose(fields: dict[str, pd.Index], area: pd.Index, counters: set[str]) -> str:
     """The field that holds the codes. Row numbers match small codes by chance, so count less."""
     matches = {name: int(area.isin(codes).sum()) for name, codes in fields.items()}
     best = max(fields, key=lambda name: (matches[name], name not in counters))
     matched = fields[best].where(fields[best].isin(area), "")
-    by_chance = _counts_rows(fields[best]) or best in counters
+    by_chance = are_row_numbers(fields[best]) or best in counters
     enough = matches[best] * _RIVAL_SHARE if by_chance else matches[best]
     rivals = [
         name

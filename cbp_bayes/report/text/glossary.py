@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from cbp_bayes.data.time.periods import period_names
+from cbp_bayes.messages import number_of
 from cbp_bayes.record import Record, listed
 from cbp_bayes.report.indicators import Indicator
 from cbp_bayes.results.labels import shared_ending
@@ -72,8 +73,7 @@ def outcome_of(record: Record) -> str:
 def extent(indicator: Indicator) -> str:
     """For example, '15 areas in Kent County; Delaware, from 2010 to 2019'."""
     table = indicator.table
-    count = table.index.get_level_values("area").nunique()
-    text = f"{count:,} area{'' if count == 1 else 's'}"
+    text = number_of(table.index.get_level_values("area").nunique(), "area")
     if "label" in table and (ending := shared_ending(pd.Series(table["label"].dropna().unique()))):
         text += f" in {ending[2:].replace(';', ',')}"
     if is_panel(indicator.estimates):

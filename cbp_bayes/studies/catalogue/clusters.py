@@ -9,7 +9,7 @@ import pandas as pd
 from cbp_bayes.core.arrays import Array, Index
 from cbp_bayes.data.areas import AreaData
 from cbp_bayes.errors import check_choice, holding_warnings
-from cbp_bayes.studies.scenarios.populations import RData
+from cbp_bayes.studies.scenarios.populations import Population, RData
 from cbp_bayes.studies.study import Study, grid
 
 _CHEMISTRY = RData("mlmRev", "Chem97", "lea", "score", ("gcsescore",), 8)
@@ -32,16 +32,13 @@ _PSUS = 3
 class Clustered:
     """Units sorted by cluster."""
 
-    y: Array
+    population: Population
     size: Index  # by cluster
     area: Index  # by cluster
-    table: pd.DataFrame  # `area` and the covariates' means
-    truth: Array
-    formula: str
     n: int  # units drawn from a cluster
 
     def _first_stage(self, rng: np.random.Generator, design: str) -> pd.DataFrame:
-        count = len(self.truth)
+        count = len(self.population.truth)
         if design == "domains":
             drawn = rng.choice(len(self.size), _PSUS * count, replace=False)
             share = len(drawn) / len(self.size)
@@ -76,7 +73,7 @@ class Clustered:
             weight=psus["weight"] * size / taken,
             units=size,
         )
-        return psus.loc[psus.index.repeat(taken)].assign(y=self.y[np.concatenate(rows)])
+        return psus.loc[psus.index.repeat(taken)].assign(y=self.population.y[np.concatenate(rows)])
 
 
 @cache
@@ -87,18 +84,10 @@ def clustered(name: str) -> Clustered:
     units = source.units(cluster)
     units = units[units.groupby(source.area)[cluster].transform("nunique") >= _PSUS]
     units = units.sort_values([source.area, cluster], kind="stable")
-    area = pd.factorize(units[source.area])[0]
-    y = source.y(units)
-    size = units.groupby([area, cluster]).size()
-    return Clustered(
-        y=y.to_numpy(),
-        size=size.to_numpy(),
-        area=size.index.get_level_values(0).to_numpy(),
-        table=source.covariate_means(units, area),
-        truth=y.groupby(area).mean().to_numpy(),
-        formula=source.formula,
-        n=source.n,
-    )
+    units[source.area] = pd.factorize(units[source.area])[0]
+    size = units.groupby([source.area, cluster]).size()
+    area = size.index.get_level_values(0).to_numpy()
+    return Clustered(source.grouped(units), size.to_numpy(), area, source.n)
 
 
 def two_stage(
@@ -114,15 +103,15 @@ def two_stage(
     options = {"fpc": ["clusters", "units"]} if design == "domains" else {"strata": "area"}
     with holding_warnings():
         areas = AreaData.from_units(
-            units.formula,
+            units.population.formula,
             units.sample(rng, design),
             area="area",
-            population=units.table,
+            population=units.population.table,
             weights="weight",
             psu="psu",
             **options,  # type: ignore[arg-type]
         )
-    return areas, units.truth
+    return areas, units.population.truth
 
 
 STUDIES = {

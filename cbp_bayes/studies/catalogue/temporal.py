@@ -57,17 +57,7 @@ def panel_population(name: str) -> Population:
     units = source.units(panel.time)
     units = units[units[panel.time] >= panel.since].sort_values(keys, kind="stable")
     units = units[units.groupby(keys)[source.outcome].transform("size") >= panel.least]
-    cells = units.assign(y=source.y(units)).groupby(keys)
-    size = cells.size().to_numpy()
-    table = cells[list(source.covariates)].mean().rename_axis(["area", "time"]).reset_index()
-    return Population(
-        y=cells.obj["y"].to_numpy(),
-        size=size,
-        n=source.sample_sizes(size),
-        table=table,
-        truth=cells["y"].mean().to_numpy(),
-        formula=source.formula,
-    )
+    return source.grouped(units, panel.time)
 
 
 def panel_league(
