@@ -155,25 +155,27 @@ def writing() -> Iterator[list[Path]]:
 
 
 def write_result(result: Result, paths: list[Path], flags: Flags) -> list[Path]:
-    """Write a result, or a collection of them, to each path. Returns the files written."""
+    """Write a result, or a collection of them, to each path. Returns the files written.
+
+    It is called within `writing`.
+    """
     results = result.values() if is_collection(result) else [result]
     groups = {name for each in results for name in unpack(each)}
     tables = [name for name in ("regions", "changes") if name in groups]
     written = []
-    with together():
-        for path in dict.fromkeys(paths):
-            if path.suffix.lower() == ".html":
-                from cbp_bayes.report.html.page import write_report
+    for path in dict.fromkeys(paths):
+        if path.suffix.lower() == ".html":
+            from cbp_bayes.report.html.page import write_report
 
-                page = only(flags, "title")
-                if "map" in flags:
-                    page |= {"shapes": flags["map"], "key": flags.get("map_key")}
-                write_report(result, path, **thresholds(flags), **page)
-            elif path.suffix.lower() == ".nc":
-                save(result, path)
-            else:
-                write_table(result, path, **thresholds(flags))
-            written += files_for(path, tables)
+            page = only(flags, "title")
+            if "map" in flags:
+                page |= {"shapes": flags["map"], "key": flags.get("map_key")}
+            write_report(result, path, **thresholds(flags), **page)
+        elif path.suffix.lower() == ".nc":
+            save(result, path)
+        else:
+            write_table(result, path, **thresholds(flags))
+        written += files_for(path, tables)
     return written
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import chdtr
 
 from cbp_bayes.core.arrays import Array, Mask, triangular_factor
-from cbp_bayes.data.checks.total_rows import warn_of_totals
+from cbp_bayes.data.checks.total_rows import find_totals
 from cbp_bayes.data.direct.counts import Counts, effective_counts, with_offset
 from cbp_bayes.data.direct.error_columns import (
     ERROR_COLUMNS,
@@ -93,13 +93,12 @@ def _regression_fields(direct: Direct, rows: Rows, given: Given) -> dict[str, An
     X, coef = design_matrix(terms, used, area)
     time = None if rows.panel is None else rows.panel.name
     unfit = rank_fault(X, coef, direct.sampled, area, given["candidates"], used, terms, time)
-    errors = covariate_errors(
-        rows, coef, given["covariate_se"], given["covariate_moe"], given["moe_level"]
-    )
+    errors = covariate_errors(rows, coef, given)
 
     parts = [] if given["area"] is None else [tidy(part) for part in parts_of(given["area"])]
     code_columns = [column for column in rows.table.columns if tidy(column) in parts]
-    warn_of_totals(rows.table, code_columns, rows.area, direct.direct, direct.direct_se)
+    for totals in find_totals(rows.table, code_columns, rows.area, direct.direct, direct.direct_se):
+        warn(totals.message, "totals")
     cautions(terms, used, area, direct.sampled)
     if not unfit:
         _warn_of_little_scatter(direct, X)

@@ -52,11 +52,6 @@ class Reading:
     titles: list[str] = field(default_factory=list)
 
 
-def file_kind(opened: Opened) -> str:
-    """What messages call the format."""
-    return format_of(opened).kind
-
-
 def _check_options(options: dict[str, Any], file_format: Format, source: str) -> None:
     for name in _FORMAT_OPTIONS:
         if name not in file_format.options and options.get(name) is not None:
@@ -195,7 +190,7 @@ def read(path: StrPath, options: dict[str, Any]) -> Reading:
     source = opened.source
     missing = {key(value) for value in as_list(options.get("missing"))}
     if format_of(opened).family == "typed":
-        return Reading(_from_typed(opened, options, missing), file_kind(opened))
+        return Reading(_from_typed(opened, options, missing), format_of(opened).kind)
     grid, file_format = _grid(opened, options)
     del opened  # Each form of a large table is let go as soon as the next is made.
     area = as_list(options.get("area"))

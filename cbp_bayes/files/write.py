@@ -69,13 +69,13 @@ def _uninterrupted() -> Iterator[None]:
 
 
 @contextmanager
-def together() -> Iterator[None]:
+def together() -> Iterator[dict[Path, Path]]:
     """No file that `replacing` writes in this block takes its place until the block succeeds."""
     outer = _waiting.get()
     waiting: dict[Path, Path] = {}
     token = _waiting.set(waiting)
     try:
-        yield
+        yield waiting
         if outer is not None:
             outer |= waiting
             waiting.clear()
@@ -94,9 +94,7 @@ def replacing(path: StrPath) -> Iterator[Path]:
     """Give a scratch file that takes the path's place only if the block succeeds."""
     target = check_writable(path)
     scratch = _scratch(target, Path(path).suffix)
-    with together(), _explaining_failure(path):
-        waiting = _waiting.get()
-        assert waiting is not None
+    with together() as waiting, _explaining_failure(path):
         waiting[scratch] = target
         yield scratch
         with scratch.open("r+b") as written:

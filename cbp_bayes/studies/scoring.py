@@ -35,8 +35,6 @@ SCORES = (
 )  # fmt: skip
 #: The search's effort for a whole batch, where speed counts for more than a fit's last digits.
 _EFFORT = Effort(step=0.2, cells=32, tolerance=0.013)
-#: An effective sample size of zero counts as this, so that its inverse is finite.
-_LEAST_N = 1e-9
 
 
 @dataclass(frozen=True)
@@ -112,9 +110,8 @@ def _apply(method: Method, areas: AreaData, truth: Array, seed: int) -> Any:
 
 def _thirds(areas: AreaData, noisy: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
     """Rows from the most to the least precise: by n, as estimated variances sort by luck."""
-    noise = (
-        areas.variance if areas.effective_n is None else 1 / np.maximum(areas.effective_n, _LEAST_N)
-    )
+    n = areas.effective_n
+    noise = areas.variance if n is None else 1 / np.maximum(n, 1e-9)  # finite even if n is 0
     rows = rng.permutation(np.flatnonzero(noisy))
     return np.array_split(rows[np.argsort(noise[rows], kind="stable")], 3)
 
@@ -156,17 +153,13 @@ def score_one(survey: Any, methods: list[Method], seed: int) -> Array:
         }
         if level is not None:
             width = (estimates["upper"] - estimates["lower"])[noisy].sum()
-            lower, upper = direct_interval(
-                areas, own_variances(areas, resolve(areas, "auto")), level
-            )
+            variances = own_variances(areas, resolve(areas, "auto"))
+            lower, upper = direct_interval(areas, variances, level)
             scores["width"] = width, noisy.sum()
             scores["width_ratio"] = width, (upper - lower)[noisy].sum()
             covered = (estimates["lower"] <= truth) & (truth <= estimates["upper"])
-            for name, rows in {
-                "coverage": noisy,
-                "coverage_unsampled": predicted,
-                **thirds,
-            }.items():
+            subsets = {"coverage": noisy, "coverage_unsampled": predicted, **thirds}
+            for name, rows in subsets.items():
                 scores[name] = covered[rows].sum(), len(covered[rows])
         if areas.panel is not None:
             scores |= _change_scores(areas, truth, estimates["theta"], result)

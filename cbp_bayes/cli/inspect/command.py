@@ -25,8 +25,9 @@ from cbp_bayes.errors import InputError, holding_warnings
 from cbp_bayes.files.columns import find_column
 from cbp_bayes.files.formats.archives import open_file, table_members
 from cbp_bayes.files.formats.opened import choose
+from cbp_bayes.files.formats.table import format_of
 from cbp_bayes.files.formats.workbooks import sheet_names
-from cbp_bayes.files.read_table import Reading, file_kind, read
+from cbp_bayes.files.read_table import Reading, read
 from cbp_bayes.messages import flag, listing, printable
 from cbp_bayes.options.panels import Flags, arguments, check_flags, only, without
 from cbp_bayes.options.reading import READING
@@ -71,7 +72,7 @@ def _pick_table(flags: Flags) -> str | None:
         kind = _pick("member", members, members, flags)
     with holding_warnings():
         opened = open_file(flags["file"], flags.get("member"))
-    if file_kind(opened) == "a workbook":
+    if format_of(opened).family == "workbook":
         kind = _pick("sheet", *sheet_names(opened), flags) or kind
     return kind
 

@@ -12,7 +12,6 @@ import pandas as pd
 
 from cbp_bayes.core.arrays import Array, Index, Mask
 from cbp_bayes.data.checks import hierarchies
-from cbp_bayes.errors import warn
 from cbp_bayes.files.columns import key
 from cbp_bayes.messages import Message, arg, listing
 
@@ -296,11 +295,3 @@ def find_totals(
     columns = areas.names if numbered and areas.names else [areas.codes, *areas.names]
     message = _message(_shown(columns, np.flatnonzero(is_total)), signs, where)
     return [Totals(np.flatnonzero(rows), where, message)]
-
-
-def warn_of_totals(
-    table: pd.DataFrame, area_columns: Sequence[Any], codes: Any, y: Any, se: Any
-) -> None:
-    """Warn of the rows that `find_totals` finds."""
-    for total in find_totals(table, area_columns, codes, y, se):
-        warn(total.message, "totals")

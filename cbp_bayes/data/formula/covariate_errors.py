@@ -1,7 +1,6 @@
 """Errors of covariates that are estimates, and signs that they share the outcome's sample."""
 
 import re
-from collections.abc import Mapping
 
 import numpy as np
 from scipy.special import stdtrit
@@ -9,7 +8,7 @@ from scipy.special import stdtrit
 from cbp_bayes.core.arrays import Array
 from cbp_bayes.data.direct.error_columns import marked, normal_quantile, refuse
 from cbp_bayes.data.direct.estimates import Direct
-from cbp_bayes.data.rows import Rows
+from cbp_bayes.data.rows import Given, Rows
 from cbp_bayes.data.tables.numbers import read_numbers
 from cbp_bayes.errors import InputError, warn
 from cbp_bayes.files.cells.suppression_marks import EXACT
@@ -56,22 +55,16 @@ def _position(option: str, name: str, coef: tuple[str, ...]) -> int:
     return plain[0]
 
 
-def covariate_errors(
-    rows: Rows,
-    coef: tuple[str, ...],
-    se: Mapping[str, str] | None,
-    moe: Mapping[str, str] | None,
-    moe_level: float,
-) -> Array | None:
+def covariate_errors(rows: Rows, coef: tuple[str, ...], given: Given) -> Array | None:
     """Standard errors in the shape of X, or None if all are zero."""
-    if not se and not moe:
+    if not given["covariate_se"] and not given["covariate_moe"]:
         return None
     area = rows.row_names
     errors = np.zeros((len(area), len(coef)))
     filled = set()
-    kinds = ("covariate_se", se, 1), ("covariate_moe", moe, normal_quantile(moe_level))
-    for option, sources, divisor in kinds:
-        for name, source in (sources or {}).items():
+    divisors = {"covariate_se": 1, "covariate_moe": normal_quantile(given["moe_level"])}
+    for option, divisor in divisors.items():
+        for name, source in (given[option] or {}).items():
             j = _position(option, name, coef)
             if j in filled:
                 raise InputError(f"covariate {name!r} is given errors twice. Keep one of them.")

@@ -22,7 +22,7 @@ _FORMS = {
 }
 #: A column's form is judged on about this many cells, so that a long one is judged quickly.
 _SAMPLED_CELLS = 200
-#: A longer cell is prose, and is as_text from the patterns.
+#: A longer cell is prose, and is kept from the patterns.
 _LONGEST_CELL = 200
 
 

@@ -90,9 +90,8 @@ def _spatial_bootstrap(areas: AreaData, rng: np.random.Generator) -> xr.Dataset:
     """On Georgia's map, or on the 48 contiguous states', which leaves the others as islands."""
     with holding_warnings():
         shapes = _example_map("G_utm.shp" if len(areas) > 100 else "us48.shp")
-        return bootstrap(areas, neighbours=shapes, draws=300, keep_draws=False, rng=rng)[
-            "estimates"
-        ]
+        result = bootstrap(areas, neighbours=shapes, draws=300, keep_draws=False, rng=rng)
+    return result["estimates"]
 
 
 STUDIES = {
