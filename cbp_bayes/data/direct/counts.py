@@ -31,14 +31,10 @@ from cbp_bayes.messages import Text, arg, named_areas, phrase
 
 #: The scales for each column of sizes. The first makes the variance the same at every rate.
 _SCALES = {"n": ("arcsine", "logit"), "exposure": ("sqrt", "log")}
-#: A count this close to a whole number is one, but for rounding.
-_WHOLE = 1e-6
 #: The expected counts at which the correction of the root is tabulated. It has all but reached its
 #: limit at the last, where a count beyond `_POISSON_COUNTS` has no chance to speak of.
 _POISSON_MEANS = np.geomspace(1e-4, 30, 60)
 _POISSON_COUNTS = np.arange(100)
-#: A floor on an expected count, which keeps its logarithm finite.
-_LEAST_EXPECTED = 1e-9
 #: The plain root gets a warning if the median area expects fewer events than this, and there are
 #: this many areas to judge from.
 _RARE_EVENTS = 1.5
@@ -158,7 +154,7 @@ def read_counts(
         "flagged by the publisher, and used": marked(FLAGGED, len(area), marks),
     }
     report_marks(notes, groups, area)
-    fractional = np.abs(events - np.round(events)) > _WHOLE
+    fractional = np.abs(events - np.round(events)) > 1e-6  # beyond rounding
     if fractional.any():
         text = f"column {name!r} is not a whole number for " + named_areas(area[fractional])
         text += ", and is taken as an effective count. "
@@ -215,7 +211,7 @@ def _root_corrections() -> tuple[Array, Array]:
 def _expected(counts: Counts) -> Array:
     """Each area's count of the rarer outcome, if all had the same rate."""
     rate = counts.rate if counts.kind == "poisson" else min(counts.rate, 1 - counts.rate)
-    return np.maximum(counts.size * rate, _LEAST_EXPECTED)
+    return np.maximum(counts.size * rate, 1e-9)  # so that its logarithm is finite
 
 
 def with_offset(counts: Counts) -> Counts:

@@ -21,8 +21,6 @@ ERROR_COLUMNS = (*ROLES, "upper")
 #: A table's columns, by role.
 Columns = Mapping[str, pd.Series]
 
-#: An estimate may pass a limit by this share of itself, which allows for rounding.
-_LIMIT_SLACK = 1e-6
 #: Another scale is suggested only from this many intervals, if their asymmetry on the model's
 #: scale is at least this, and if the other scale divides it by this factor.
 _FEWEST_INTERVALS = 3
@@ -188,7 +186,7 @@ def _check_limits(columns: Columns, area: Any, y: Array, lower: Array, upper: Ar
     )
     fault = f"above column {columns['upper'].name!r}"
     refuse(lower > upper, area, columns["lower"].name, fault, remedy)
-    slack = _LIMIT_SLACK * np.abs(y)
+    slack = 1e-6 * np.abs(y)  # for rounding
     outside = (y < lower - slack) | (y > upper + slack)
     refuse(outside, area, columns["y"].name, "outside its limits", remedy)
 

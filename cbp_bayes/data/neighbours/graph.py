@@ -24,8 +24,6 @@ _MOST_PAIRS = 5_000_000
 #: stay far below both. Past them, a factor of the precision matrix would not fit in memory.
 _MOST_SECOND_PAIRS = 50_000_000
 _WIDEST_BAND = 12_000
-#: An area's weights count as equal if they differ by less than this share, as by rounding.
-_WEIGHT_TOLERANCE = 1e-5
 
 
 @dataclass(frozen=True)
@@ -67,9 +65,8 @@ def _real_pairs(links: Links) -> tuple[Index, Index]:
     if links.weights is not None:
         kept &= links.weights > 0
         spread = pd.Series(links.weights[kept]).groupby(links.first[kept]).agg(["min", "max"])
-        uneven = spread.index[
-            ~np.isclose(spread["min"], spread["max"], rtol=_WEIGHT_TOLERANCE, atol=0)
-        ]
+        equal = np.isclose(spread["min"], spread["max"], rtol=1e-5, atol=0)  # but for rounding
+        uneven = spread.index[~equal]
         if len(uneven):
             raise InputError(
                 arg("neighbours") + " has unequal weights, such as a kernel's, for "

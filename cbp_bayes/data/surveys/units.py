@@ -30,8 +30,6 @@ from cbp_bayes.messages import counted, joined, named_areas
 
 UNITS = "the table of respondents"
 POPULATION = "the population table"
-#: An answer within this share of itself from its area's mean differs from it only by rounding.
-_ROUNDING = 1e-13
 #: Terms that only shift and stretch a column, by amounts that depend on the rows.
 _RESCALED = re.compile(r"(?:center|scale|standardize)\(\s*(`[^`]+`|[\w.]+)\s*(?:,[^()]*)?\)")
 
@@ -240,7 +238,7 @@ def deviations(units: Units) -> tuple[Array, Array, Array]:
     mean = units.total(weight * units.y) / np.where(area_weight > 0, area_weight, np.nan)
     mean = np.clip(mean, units.y.min(), units.y.max())  # against rounding
     residual = units.y - mean[units.member]
-    residual[np.abs(residual) <= _ROUNDING * np.abs(units.y)] = 0
+    residual[np.abs(residual) <= 1e-13 * np.abs(units.y)] = 0  # only rounding
     return mean, weight / area_weight[units.member], residual
 
 

@@ -23,8 +23,6 @@ _MOST_CELLS = 5_000_000
 _MOST_DIGITS = 15
 #: The step is the smallest gap between periods, or that gap cut into up to this many parts.
 _MOST_DIVISIONS = 5
-#: A correlation matrix with a smaller eigenvalue than this counts as singular.
-_LEAST_EIGENVALUE = 1e-6
 
 
 def blank_of(dtype: np.dtype) -> Any:
@@ -212,7 +210,7 @@ def _correlation(lags: Array, step: float, window: float | None, given: Any) -> 
         matrix = np.maximum(1 - lags * step / window, 0)
     else:
         return np.eye(len(lags))
-    if np.linalg.eigvalsh(matrix)[0] < _LEAST_EIGENVALUE:
+    if np.linalg.eigvalsh(matrix)[0] < 1e-6:  # singular, or nearly so
         raise InputError(
             phrase(
                 "no sampling errors can have the correlations that {option} gives. Lower them, or "

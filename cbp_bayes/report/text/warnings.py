@@ -9,8 +9,6 @@ from cbp_bayes.messages import listing
 from cbp_bayes.record import Record
 from cbp_bayes.report.indicators import Indicator
 
-#: A note lists at most this many of its areas.
-_MOST_NAMES = 300
 _READ = "Read these before publishing."
 _REMEDIES = {
     "failed": "These have no estimates. Correct their data and run again.",
@@ -64,5 +62,5 @@ def noted_areas(indicator: Indicator) -> list[tuple[str, int, str]]:
     rows = []
     for note, group in notes.groupby(notes.to_numpy(), sort=False):
         names = [indicator.names[str(code)] for code in group.index.unique("area")]
-        rows.append((str(note), len(group), listing(names, _MOST_NAMES)))
+        rows.append((str(note), len(group), listing(names, most=300)))
     return sorted(rows, key=lambda row: -row[1])

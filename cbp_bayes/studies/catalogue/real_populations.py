@@ -20,8 +20,6 @@ _FORMS: dict[str, dict[str, Any]] = {
     "counts": {"events": "total", "n": "n"},
     "errors": {"se": "se"},
 }
-#: A standard error below this share of the largest is zero but for rounding.
-_TIED = 1e-6
 
 
 def league(
@@ -32,7 +30,7 @@ def league(
     units = populations.population(population)
     table = units.sample(rng)
     if form == "errors":  # An office would publish no estimate whose answers all tie.
-        table.loc[table["se"] < _TIED * table["se"].max(), ["y", "se"]] = np.nan
+        table.loc[table["se"] < 1e-6 * table["se"].max(), ["y", "se"]] = np.nan
     return AreaData.from_frame(units.formula, table, area="area", **_FORMS[form]), units.truth
 
 
