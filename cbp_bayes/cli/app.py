@@ -48,7 +48,9 @@ def _parameter(option: Option, panel: str) -> Parameter:
     kind: Any = bool if option.metavar is None else option.kind
     if option.repeated:
         kind = list[kind]
-    names = f"{option.flag}/{flag('no_' + option.name)}" if option.negatable else option.flag
+    names = flag(option.name)
+    if option.negatable:
+        names += "/" + flag(f"no_{option.name}")
     shown = typer.Option(
         names, help=option.help, metavar=option.metavar or " ", rich_help_panel=panel
     )

@@ -53,7 +53,7 @@ _COLUMNS = (*ERROR_COLUMNS, "n", "df", "events", "exposure")
 _LITTLE_SCATTER = 0.5
 _SCATTER_CHANCE = 1e-3
 
-#: The arguments that stand for columns.
+#: The arguments of `from_arrays` that stand for columns.
 _VECTORS = ("y", "se", "var", "n", "df")
 
 #: Any of these options makes a design of more than weights.

@@ -7,7 +7,6 @@ from inspect import Parameter, signature
 from typing import Any, TypeVar, cast
 
 from cbp_bayes.errors import check_choice
-from cbp_bayes.messages import flag
 
 # How the rerun code names these arguments. Any other that only the user has is in capitals.
 _VARIABLES = {"areas": "areas", "result": "result", "frame": "TABLE", "variances": "POSTERIOR"}
@@ -30,10 +29,6 @@ class Option:
     negatable: bool = False  # a switch that also has --no-NAME
     pinned: bool = False  # recorded even at its default, which a later release may improve
     recorded: bool = True
-
-    @property
-    def flag(self) -> str:
-        return flag(self.name)
 
     def refuse_bad(self, name: str, value: Any) -> None:
         if self.choices:

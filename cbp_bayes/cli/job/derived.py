@@ -28,7 +28,7 @@ from cbp_bayes.results.parts.keyed_values import FromEstimates
 from cbp_bayes.results.parts.split import Part, find_period, over
 from cbp_bayes.results.table import summary
 
-#: Names that a column of figures often has, from the likeliest.
+#: Names that the column of figures in `--benchmark` often has, from the likeliest.
 _FIGURE_NAMES = ("target", "benchmark", "value", "estimate", "total", "theta")
 
 #: Flags that mean nothing without one of these others.
