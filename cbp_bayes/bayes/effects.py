@@ -12,7 +12,7 @@ from cbp_bayes.data.formula.design_matrix import covariates, design_matrix
 from cbp_bayes.data.formula.rank import check_rank
 from cbp_bayes.errors import InputError
 from cbp_bayes.messages import arg, subject
-from cbp_bayes.models.fay_herriot.size_model import log_sizes, size_is_predictor
+from cbp_bayes.models.fay_herriot.size_model import log_sizes, size_trend
 from cbp_bayes.models.variances import Variances
 
 
@@ -75,8 +75,7 @@ class SizeTerms:
         # The sizes may all be equal but for rounding.
         if not sd > 1e-6:
             return cls(zeros, zeros, 1.0 - known, 0.0)
-        trend = z / sd if size_is_predictor(areas, variances) else zeros
-        return cls(z, trend, 1.0 - known, sd)
+        return cls(z, size_trend(areas, variances, z), 1.0 - known, sd)
 
 
 @dataclass(frozen=True)

@@ -61,11 +61,13 @@ def check_outputs(
     finds them, so that `~`, `..` and links hide nothing.
     """
     claims: dict[Path, tuple[tuple[Path, str], str]] = {}
+    spellings: dict[tuple[Path, str], Path] = {}
     for path, tables in outputs:
         check_choice(f"the ending of --out {path}", path.suffix.lower(), formats)
-        # A path that is named twice is one output, with one set of side files.
+        # A file that is named twice is one output, whose side files may take either name.
         output = (check_writable(path), path.suffix.lower())
-        for file in files_for(path, tables):
+        first_spelling = spellings.setdefault(output, path)
+        for file in files_for(path, tables) + files_for(first_spelling, tables)[1:]:
             named = f"--out {path}" if file == path else f"{file}, written beside --out {path},"
             target = check_not_input(file, inputs, named)
             first_output, first_named = claims.setdefault(target, (output, named))

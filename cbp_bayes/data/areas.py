@@ -17,6 +17,7 @@ from cbp_bayes.errors import InputError, Notice, collecting_warnings
 from cbp_bayes.messages import Text
 from cbp_bayes.options.data import DESIGN, ERRORS, OUTCOME, PANEL
 from cbp_bayes.options.declaration import UNBOUND, Call, declared
+from cbp_bayes.record import to_attrs
 
 Bounds = tuple[float | None, float | None]
 
@@ -56,6 +57,11 @@ class AreaData(Direct):
     def warnings(self) -> tuple[str, ...]:
         """The text of each warning about the data."""
         return tuple(map(str, self.notices))
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        """Facts about the data, as a result's attributes hold them."""
+        return to_attrs(self.record)
 
     def __len__(self) -> int:
         return len(self.area)

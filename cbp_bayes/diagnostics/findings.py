@@ -1,6 +1,7 @@
 """Each check of one fit, in words, with advice that suits the data and the model."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,8 +14,8 @@ from cbp_bayes.core.spatial.moran import moran_test
 from cbp_bayes.data.transforms import scale_of
 from cbp_bayes.diagnostics import statistics
 from cbp_bayes.diagnostics.residuals import Evidence, ReferenceFit
-from cbp_bayes.engines.table import methods, model_of
-from cbp_bayes.messages import Text, counted, phrase
+from cbp_bayes.engines.table import can_fit, methods, model_of
+from cbp_bayes.messages import Message, Text, counted, phrase
 from cbp_bayes.record import ModelSpec, Record, record_of
 from cbp_bayes.results.labels import by_area, names_of
 
@@ -94,6 +95,13 @@ def _could_use_fab(record: Record) -> bool:
     return record.method not in methods() or "fab" in model_of(record).intervals
 
 
+def _fab(record: Record) -> Message:
+    """How to ask for those intervals. The Bayesian verbs have none."""
+    if record.method in methods():
+        return phrase('{interval="fab"}')
+    return phrase('{cb.bootstrap} with {interval="fab"}')
+
+
 def _could_take_logs(evidence: Evidence) -> bool:
     untransformed = evidence.scale.name == "none" and not evidence.record.spec.unit_level
     return untransformed and not evidence.counts and evidence.table["direct"].min() > 0
@@ -103,7 +111,9 @@ def gain(estimates: xr.Dataset) -> Finding:
     ratios = gains(estimates).dropna()
     if ratios.empty:
         text = "The gain in precision is not known."
-        return Finding("gain", np.nan, np.nan, False, text, phrase("Use {cb.bootstrap}."))
+        unit_level = record_of(estimates).spec.unit_level
+        remedy = phrase("Pass {draws=} above 0.") if unit_level else phrase("Use {cb.bootstrap}.")
+        return Finding("gain", np.nan, np.nan, False, text, remedy)
     ratio = ratios.median()
     text = f"The typical error is {1 / ratio:.0%} of the direct estimate's."
     advice = f"That is like a sample {ratio**2:.1f} times as large."
@@ -145,7 +155,7 @@ def outliers(evidence: Evidence, fit: ReferenceFit, level: float) -> Finding:
     if _could_take_logs(evidence) and (fit.residual[far] > 0).all():
         advice += phrase(' All lie above it, so try {transform="log"}.')
     if _could_use_fab(evidence.record) and evidence.record.interval != "fab":
-        advice += phrase(' The intervals of {interval="fab"} hold for such areas too.')
+        advice += " The intervals of " + _fab(evidence.record) + " hold for such areas too."
     return Finding("outliers", score.max(), p.min(), True, text, advice)
 
 
@@ -185,7 +195,7 @@ def _trend_advice(evidence: Evidence, moment: str, t: float) -> Text:
     else:
         advice = "Intervals may cover small and large areas unevenly."
         if _could_use_fab(record):
-            advice += phrase(' Use {interval="fab"}, which holds for each area.')
+            advice += " Use " + _fab(record) + ", which holds for each area."
         else:
             advice += " Look for a covariate that explains the wider spread."
     if t > 0 and record.variances == "known" and _could_take_logs(evidence):
@@ -213,6 +223,18 @@ def trend(
     return Finding(check, t, p, True, text, _trend_advice(evidence, moment, t))
 
 
+def _spatial_advice(record: Record) -> Text:
+    """The nearest spatial model that the table of models has."""
+    spec = replace(record.spec, spatial=True)
+    if can_fit(model_of(record).verbs[0], spec, record.method):
+        return phrase("A spatial model is worth it: fit again with {neighbours=}.")
+    if can_fit("bootstrap", replace(spec, size_spread=False, size_trend=False), "cbp"):
+        return phrase(
+            'A spatial model is worth it: use {cb.bootstrap} with {neighbours=} and {method="cbp"}.'
+        )
+    return "This model has no spatial form. Add a covariate, such as a region, for the pattern."
+
+
 def spatial(evidence: Evidence, fit: ReferenceFit, links: Any, level: float) -> Finding:
     rows = np.flatnonzero(evidence.used)
     moran = moran_test(fit.residual, fit.X, fit.sd, links[rows][:, rows])
@@ -230,7 +252,7 @@ def spatial(evidence: Evidence, fit: ReferenceFit, links: Any, level: float) -> 
         advice = "The spatial model in use allows for that, and is worth keeping."
     else:
         flagged = True
-        advice = phrase("A spatial model is worth it: fit again with {neighbours=}.")
+        advice = _spatial_advice(evidence.record)
     return Finding("spatial", moran.statistic, moran.p, flagged, text, advice)
 
 

@@ -60,4 +60,4 @@ def bootstrap(
     check_memory(areas, draws, kept_arrays(areas, variances, keep_draws) + model.arrays)
     request = Request("bootstrap", interval, draws, ci_prob, keep_draws, Streams(*generator(rng)))
     settings = Settings(method, variances, neighbours, guard)
-    return pack(finish(partial(model.fit, areas, settings), spec, call, request))
+    return pack(finish(model, spec, partial(model.fit, areas, settings), call, request))

@@ -56,7 +56,7 @@ def fit(
     spec = spec_of(areas, neighbours)
     model = choose("fit", spec, method)
     settings = Settings(method, variances, neighbours, guard)
-    return finish(partial(model.fit, areas, settings), spec, call)["estimates"]
+    return finish(model, spec, partial(model.fit, areas, settings), call)["estimates"]
 
 
 def sure(
@@ -132,7 +132,8 @@ def oracle(areas: AreaData, truth: Any, *, variances: Any = "auto") -> xr.Datase
     Returns:
         The `estimates` Dataset, with the sampled areas' summed squared error as `loss`.
     """
-    choose("oracle", spec_of(areas))
+    spec = spec_of(areas)
+    model = choose("oracle", spec)
     if areas.transform != "none":
         raise InputError(
             "the oracle needs data with no transform. Transform y and the truth first."
@@ -142,6 +143,6 @@ def oracle(areas: AreaData, truth: Any, *, variances: Any = "auto") -> xr.Datase
     true = numbers_by_area(truth, areas.area, "truth")[areas.sampled]
     resolved = resolve(areas, variances)
     problem = pose(areas, resolved.value)
-    model = Independent(areas, "oracle", resolved, problem, fit_oracle(problem, true))
-    estimates = finish(lambda: AreaFit(areas, model), spec_of(areas), None)["estimates"]
+    best = Independent(areas, "oracle", resolved, problem, fit_oracle(problem, true))
+    estimates = finish(model, spec, lambda: AreaFit(areas, best), None)["estimates"]
     return estimates.assign(loss=np.sum((estimates["theta"].to_numpy()[areas.sampled] - true) ** 2))

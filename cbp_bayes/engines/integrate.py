@@ -47,4 +47,4 @@ def integrate(
     random = Streams(*generator(rng))
     request = Request("quadrature", "posterior", draws, ci_prob, keep_draws, random)
     settings = Settings(variances=variances)
-    return pack(finish(partial(model.fit, areas, settings), spec, call, request))
+    return pack(finish(model, spec, partial(model.fit, areas, settings), call, request))

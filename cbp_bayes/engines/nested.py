@@ -117,5 +117,5 @@ def fit_nested(
             check_memory(fit.areas, draws, model.arrays)
         return model.fit(fit, Settings(method, guard=guard), design, expected)
 
-    groups = finish(fit_model, spec, call, request)
+    groups = finish(model, spec, fit_model, call, request)
     return pack(groups) if keep_draws else groups["estimates"]

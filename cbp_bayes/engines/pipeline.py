@@ -16,6 +16,7 @@ from scipy.special import ndtri
 
 from cbp_bayes.core.arrays import Array
 from cbp_bayes.data.areas import AreaData
+from cbp_bayes.engines.table import Model
 from cbp_bayes.errors import collecting_warnings
 from cbp_bayes.models.counts import allowing_for_counts
 from cbp_bayes.models.protocol import Chains, Fit, Request
@@ -36,7 +37,11 @@ _NOT_FOR_SELECTION = ("naive", "direct")
 
 
 def finish(
-    fit_model: Callable[[], Fit], spec: ModelSpec, call: Call | None, request: Request | None = None
+    model: Model,
+    spec: ModelSpec,
+    fit_model: Callable[[], Fit],
+    call: Call | None,
+    request: Request | None = None,
 ) -> Groups:
     """The result's groups. With no `request` there is only `estimates`, with no intervals."""
     label = _PROGRESS.get(request.engine) if request else None
@@ -52,7 +57,8 @@ def finish(
     if call is not None and request is not None:
         call = call.seeded(request.random.seed)
     run = Record(code=_rerun_code(fit.areas, call), warnings=(*fit.areas.notices, *notices))
-    record = merged(_data_record(fit.areas), Record(model_spec=spec), estimates.record, run, STAMP)
+    stated = Record(model=model.name, model_spec=spec)
+    record = merged(_data_record(fit.areas), stated, estimates.record, run, STAMP)
     dataset.attrs = to_attrs(record)
     return {"estimates": dataset} | groups
 

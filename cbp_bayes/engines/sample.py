@@ -88,7 +88,7 @@ def sample(
         trace = run(build(setup, theta=False), settled, random.parent)
         return model.fit(areas, setup, trace, settled, sampler_options, random.parent)
 
-    return pack(finish(fit_model, spec, call, request))
+    return pack(finish(model, spec, fit_model, call, request))
 
 
 @declared(*SAMPLER)

@@ -30,7 +30,7 @@ from cbp_bayes.record import ModelSpec, Record
 class Model:
     """A row of the table. Features are the fields of `ModelSpec`."""
 
-    name: str
+    name: str  # results record it, so it must not change
     fit: Callable[..., Fit]  # for `fit`, `bootstrap` and `integrate`, of the areas and `Settings`
     describe: Callable[[Record], Description]  # its sentences for the method note
     verbs: tuple[str, ...] = ("fit", "bootstrap")
@@ -192,7 +192,7 @@ def choose(verb_name: str, spec: ModelSpec, method: Any = _ANY) -> Model:
     able = [model for model in models if model.takes(features)]
     offered = {name: model for model in reversed(able) for name in model.methods}
     # Direct estimates go with more than any model does, and are no way out for one who wants one.
-    if offered.keys() <= {"direct"} - {method}:
+    if not offered or (list(offered) == ["direct"] and method != "direct"):
         raise InputError("no model takes " + _options(spec, features) + " together. Leave one out.")
     if method is not _ANY and method not in offered:
         check_choice("with " + _options(spec, features) + ", method", method, offered)
@@ -202,6 +202,15 @@ def choose(verb_name: str, spec: ModelSpec, method: Any = _ANY) -> Model:
             both = joined(" with ", map(spec.option, pair))
             raise InputError(function + " cannot combine " + both + ". Leave one out.")
     return model
+
+
+def can_fit(verb_name: str, spec: ModelSpec, method: Any) -> bool:
+    """Whether `choose` would accept these."""
+    try:
+        choose(verb_name, spec, method)
+    except InputError:
+        return False
+    return True
 
 
 def choose_interval(model: Model, spec: ModelSpec, interval: str) -> str:
@@ -216,7 +225,11 @@ def choose_interval(model: Model, spec: ModelSpec, interval: str) -> str:
 
 
 def model_of(record: Record) -> Model:
-    """The model that made a result. The oracle has no row, and gets the first that suits it."""
+    """The model that made a result."""
+    for model in MODELS:
+        if model.name == record.model:
+            return model
+    # Earlier releases named none, and nor does a stack whose groups have different ones.
     verb_name = {"quadrature": "integrate", "pymc": "sample"}.get(record.engine or "", "bootstrap")
     if record.spec.unit_level:
         verb_name = "fit_nested"

@@ -50,6 +50,7 @@ _METHODS = {
     "eblup-adjusted": "the EBLUP (adjusted likelihood)",
     "hierarchical": "the posterior of a Bayesian hierarchical model",
     "direct": "the survey alone",
+    "oracle": "the oracle, which knows the true values",
 }
 
 

@@ -7,18 +7,21 @@ from typing import Any
 
 import xarray as xr
 
-from cbp_bayes.errors import Notice
-from cbp_bayes.messages import Areas, Message, Term, printable
+from cbp_bayes.errors import InputError, Notice
+from cbp_bayes.messages import Areas, Message, Term, listing, printable
 from cbp_bayes.record import earlier_releases
 from cbp_bayes.record.fields import ModelSpec, Record, merged
 
-_NAMES = frozenset(vars(Record()))
+#: Facts that no release recorded before have a prefix, so that they meet no user's own attribute.
+_PREFIXED = {name: f"cbp_{name}" for name in ("model", "model_spec", "respondents")}
+#: The attribute that holds each field.
+_ATTRIBUTES = {name: name for name in vars(Record())} | _PREFIXED
 #: netCDF holds only text and numbers, so these are stored as JSON.
 _AS_JSON = ("time_positions", "columns", "sampler_options", "group_attrs", "by_columns")
 #: `warnings` has a line of text for each warning. This attribute has the same warnings as data.
-_NOTICES = "notices"
+NOTICES = "cbp_notices"
 #: Attributes that a list of a result's options leaves out, as they serve only the program.
-_UNLISTED = ("model_spec", "respondents", _NOTICES, "group_attrs", "by_columns", "time_positions")
+UNLISTED = (*_PREFIXED.values(), NOTICES, "group_attrs", "by_columns", "time_positions")
 
 
 def _stored_part(part: str | Term | Areas) -> Any:
@@ -56,6 +59,16 @@ def _read_warnings(text: str, stored: str, command: bool) -> tuple[Notice, ...]:
     return notices if _lines(notices, command) == text else earlier_releases.notices(text)
 
 
+def _read_spec(stored: str) -> ModelSpec:
+    features = json.loads(stored)
+    if unknown := sorted(features.keys() - vars(ModelSpec()).keys()):
+        raise InputError(
+            f"this result is from a later release, whose model has {listing(unknown)}. "
+            "Upgrade cbp_bayes to read it."
+        )
+    return ModelSpec(**features)
+
+
 def to_attrs(record: Record) -> dict[str, Any]:
     """The attributes that hold a record."""
     attrs = record.facts
@@ -66,19 +79,19 @@ def to_attrs(record: Record) -> dict[str, Any]:
     if record.warnings is not None:
         stored = [_stored_notice(notice) for notice in dict.fromkeys(record.warnings)]
         attrs["warnings"] = _lines(tuple(map(_read_notice, stored)), record.command is not None)
-        attrs[_NOTICES] = json.dumps(stored)
-    return attrs
+        attrs[NOTICES] = json.dumps(stored)
+    return {_PREFIXED.get(name, name): value for name, value in attrs.items()}
 
 
 def from_attrs(attrs: Mapping[str, Any]) -> Record:
     """The record in some attributes. Any that a user has added are passed over."""
-    facts = {name: value for name, value in attrs.items() if name in _NAMES}
+    facts = {name: attrs[key] for name, key in _ATTRIBUTES.items() if key in attrs}
     for name in facts.keys() & _AS_JSON:
         facts[name] = json.loads(facts[name])
     if "model_spec" in facts:
-        facts["model_spec"] = ModelSpec(**json.loads(facts["model_spec"]))
+        facts["model_spec"] = _read_spec(facts["model_spec"])
     if "warnings" in facts:
-        stored = attrs.get(_NOTICES, "[]")
+        stored = attrs.get(NOTICES, "[]")
         facts["warnings"] = _read_warnings(str(facts["warnings"]), stored, "command" in facts)
     return Record(**facts)
 
@@ -87,7 +100,7 @@ def record_of(dataset: xr.Dataset) -> Record:
     """A Dataset's record, whichever release made it."""
     record = from_attrs(dataset.attrs)
     if record.method is not None and record.model_spec is None:
-        return earlier_releases.completed(record, variables=set(dataset))
+        return earlier_releases.completed(record, dataset)
     return record
 
 
@@ -98,4 +111,4 @@ def annotated(dataset: xr.Dataset, *records: Record) -> xr.Dataset:
 
 def listed(dataset: xr.Dataset) -> dict[str, Any]:
     """The attributes that mean something to a reader, a user's own included, as they are stored."""
-    return {name: value for name, value in dataset.attrs.items() if name not in _UNLISTED}
+    return {name: value for name, value in dataset.attrs.items() if name not in UNLISTED}

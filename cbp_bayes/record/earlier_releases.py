@@ -5,9 +5,10 @@ a sentence is taken apart.
 """
 
 import re
-from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
+
+import xarray as xr
 
 from cbp_bayes.errors import KINDS, Notice
 from cbp_bayes.messages import Areas, Message
@@ -36,7 +37,7 @@ def _notice(line: str) -> Notice:
     return Notice(Message(tuple(parts)), kind)
 
 
-def completed(record: Record, variables: Collection[Any]) -> Record:
+def completed(record: Record, estimates: xr.Dataset) -> Record:
     """The record with its model's specification, and with the code that gives the result again."""
     noisy = record.noisy_covariates or record.covariate_se
     spec = ModelSpec(
@@ -48,11 +49,11 @@ def completed(record: Record, variables: Collection[Any]) -> Record:
         heavy_tails=record.effects == "student-t",
         likelihood=record.likelihood or "normal",
         spread=record.spread or "",
-        size_spread="size_power" in variables,
-        size_trend="size_slope" in variables,
+        size_spread="size_power" in estimates,
+        size_trend="size_slope" in estimates and bool(estimates["size_slope"].fillna(0).any()),
     )
     code = record.code
-    if not code and record.by is None and "theta" in variables:
+    if not code and record.by is None and "theta" in estimates:
         code = _rerun_code(record, spec)
     respondents = 1 if "cb.AreaData.from_units(" in (code or "") else None
     return replace(

@@ -87,7 +87,8 @@ class Record:
     columns: dict[str, Any] | None = None  # the arguments that said what the table's columns are
 
     # The model
-    model_spec: ModelSpec | None = None
+    model: str | None = None  # the name of its row in `engines.table`
+    model_spec: ModelSpec | None = None  # read it as `spec`
     method: str | None = None
     variances: str | None = None
     noisy_covariates: str | None = None  # their names

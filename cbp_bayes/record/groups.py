@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from cbp_bayes.record.attributes import annotated, from_attrs, record_of, to_attrs
+from cbp_bayes.record.attributes import NOTICES, annotated, from_attrs, record_of, to_attrs
 from cbp_bayes.record.fields import ModelSpec, Record
 
 #: The stack itself records the sum or the worst of these.
@@ -67,9 +67,9 @@ def with_group_records(
 
 
 def shared_record(stacked: xr.Dataset) -> Record:
-    """The facts that hold for every group of a stack."""
+    """The facts that hold for every group of a stack, and the features that all models have."""
     record = record_of(stacked)
-    varying = (record.group_attrs or {}).keys() - {"model_spec"}
+    varying = record.group_attrs or {}
     return Record(**{name: fact for name, fact in record.facts.items() if name not in varying})
 
 
@@ -77,7 +77,7 @@ def with_own_record(estimates: xr.Dataset, name: str) -> xr.Dataset:
     """One group's estimates, picked from a stack, with the record that they had before."""
     whole = record_of(estimates)
     varying = whole.group_attrs or {}
-    dropped = ("by", "by_columns", "group_attrs", "warnings", "notices", *varying)
+    dropped = ("by", "by_columns", "group_attrs", "warnings", NOTICES, *varying)
     attrs = {attr: value for attr, value in estimates.attrs.items() if attr not in dropped}
     for attr, variable in varying.items():
         value = estimates[variable].item()

@@ -70,7 +70,7 @@ def _by_row(estimates: xr.Dataset, names: list[str]) -> pd.DataFrame:
     levels = []
     for dim in estimates["theta"].dims:
         for name in columns_of(estimates, str(dim)):
-            labels = rows.take(estimates.variables[name])
+            labels = rows.take(estimates[name].variable)
             levels.append(pd.Index(labels, dtype=labels.dtype, name=name))
     index = levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
     names = [name for name in names if name in estimates and "area" in estimates[name].dims]

@@ -14,6 +14,7 @@ from cbp_bayes.bayes.build import build
 from cbp_bayes.bayes.fit import PymcFit
 from cbp_bayes.bayes.setup import Choices, set_up
 from cbp_bayes.engines.pipeline import finish
+from cbp_bayes.engines.table import choose
 from cbp_bayes.models.protocol import Request
 from cbp_bayes.randomness import Streams
 from cbp_bayes.results.container import unpack
@@ -43,7 +44,8 @@ def fits(likelihood, population, samples, rng):
         settled = {"chains": 1, "nuts_sampler": "nutpie", "compute_convergence_checks": False}
         fit = partial(PymcFit.from_trace, areas, setup, unpack(trace), settled, {}, rng)
         request = Request("pymc", "posterior", 1000, 0.95, True, Streams(rng))
-        estimates = finish(fit, setup.spec, None, request)["estimates"]
+        row = choose("sample", setup.spec)
+        estimates = finish(row, setup.spec, fit, None, request)["estimates"]
         found = {name: estimates[name].to_numpy() for name in ("theta", "lower", "upper")}
         yield areas, truth, found, int(trace["sample_stats"]["diverging"].sum())
 

@@ -207,6 +207,21 @@ def test_no_spelling_of_a_path_overwrites_an_input(file, flags, tmp_path, monkey
     assert all(Path(name).read_bytes() == before for name in ("t.csv", *copies))
 
 
+def test_a_side_file_is_checked_under_the_name_that_it_is_written_to():
+    shutil.copy("t.csv", "o-regions.csv")
+    Path("k.csv").symlink_to("o.csv")
+    entries = f'{ENTRY}out = "o.csv"\n{ENTRY}regions = "zone"\nout = "k.csv"\n'
+    Path("r.toml").write_text(TOP.replace("t.csv", "o-regions.csv") + entries)
+    assert "would overwrite an input" in run("run r.toml", 2).stderr
+    assert Path("o-regions.csv").read_bytes() == Path("t.csv").read_bytes()
+
+
+def test_a_written_recipe_replaces_no_output():
+    Path("r.toml").symlink_to("o.csv")
+    assert "would replace a file of" in run(f"{ONE} --out o.csv --write-recipe r.toml", 2).stderr
+    assert not Path("o.csv").exists()
+
+
 @pytest.mark.parametrize("other", ["c-regions.csv", "folder/../c-regions.csv", "link.tsv"])
 def test_no_output_replaces_another(other):
     Path("folder").mkdir()

@@ -90,3 +90,18 @@ def test_an_error_predicts_its_areas_level_only_if_it_is_said_to_be_known():
     areas, _ = tracking_errors(np.random.default_rng(1), "binomial")
     assert cb.integrate(areas, rng=1)["estimates"]["size_slope"] == 0
     assert cb.integrate(areas, variances="known", rng=1)["estimates"]["size_slope"] > 0
+
+
+@pytest.mark.parametrize("verb", [cb.bootstrap, cb.integrate, cb.pymc_model])
+def test_known_errors_that_track_the_estimates_get_a_warning(verb):
+    areas, _ = tracking_errors(np.random.default_rng(1), "binomial")
+    options = {"sized": True} if verb is cb.pymc_model else {"draws": 200}
+    with pytest.warns(cb.CbpWarning, match="coverage: .* Then leave variances= out"):
+        verb(areas, variances="known", **options)
+
+
+def test_known_errors_that_are_unrelated_to_the_estimates_get_none():
+    rng = np.random.default_rng(1)
+    se = rng.uniform(0.5, 2, 100)
+    areas = cb.AreaData.from_arrays(rng.normal(0, np.hypot(1, se)), se=se)
+    assert not cb.bootstrap(areas, variances="known", rng=1)["estimates"].attrs["warnings"]

@@ -121,7 +121,7 @@ class Resampled:
     values: np.ndarray  # by area and respondent
 
     def estimates(self):
-        return Estimates({"theta": self.values.mean(axis=1)}, record=Record(method="resampled"))
+        return Estimates({"theta": self.values.mean(axis=1)}, record=Record(method="eblup-reml"))
 
     def draws(self, request):
         count = self.values.shape[1]
@@ -135,7 +135,7 @@ def test_a_unit_level_model_with_two_indicators_gets_every_verb(tmp_path, monkey
         fit=Resampled,
         describe=lambda record: Description(("Respondents were reweighted at random.",)),
         verbs=("fit_indicators",),
-        methods=("resampled",),
+        methods=("eblup-reml",),  # as the nested-error model has, for which it must not be taken
         intervals=("posterior",),
         needs=("unit_level",),
     )
@@ -148,7 +148,9 @@ def test_a_unit_level_model_with_two_indicators_gets_every_verb(tmp_path, monkey
         areas = cb.AreaData.from_arrays(values.mean(axis=1), se=se, area=list("abcdef"))
         # The indicators share a seed, and so their respondents' weights.
         request = Request("bootstrap", "posterior", 400, 0.95, True, Streams(*generator(1)))
-        groups = finish(lambda: row.fit(areas, values), ModelSpec(unit_level=True), None, request)
+        groups = finish(
+            row, ModelSpec(unit_level=True), lambda: row.fit(areas, values), None, request
+        )
         return {name: groups[name] for name in ("estimates", "posterior")}
 
     labels = np.array(list(values), dtype=object)

@@ -56,7 +56,9 @@ def test_skewed_errors_with_no_sizes_get_a_warning(verb, recwarn):
         found = verb(survey(skewed), draws=400, rng=1)["estimates"]
     truth = np.exp(1.2**2 / 2)
     assert ((found["lower"] < truth) & (truth < found["upper"])).mean() > 0.9
-    verb(survey(skewed), variances="known", draws=100, rng=1)
+    with pytest.warns(cb.CbpWarning, match='under variances="known" they help') as caught:
+        verb(survey(skewed), variances="known", draws=100, rng=1)
+    assert not any("n= or df=" in str(w.message) for w in caught)
     verb(survey(lambda rng, k, n: rng.normal(5, 1, n)), draws=100, rng=1)
     assert not [w for w in recwarn if w.category is cb.CbpWarning]
 

@@ -54,7 +54,7 @@ def test_only_the_record_knows_the_attributes():
 @pytest.mark.parametrize("name", ["format_version_1.nc", "earlier_pymc.nc", "earlier_groups.nc"])
 def test_an_earlier_result_has_a_table_plots_and_a_report(name, tmp_path):
     result = cb.load(SAVED / name)
-    assert "model_spec" not in estimates_of(result, stacked=True).attrs
+    assert "cbp_model_spec" not in estimates_of(result, stacked=True).attrs
     assert cb.summary(result)["theta"].notna().all()
     cb.write_report(result, tmp_path / "old.html")
     page = (tmp_path / "old.html").read_text(encoding="utf-8")
@@ -89,3 +89,31 @@ def test_integrate_is_advised_only_where_it_allows_for_size(sizes):
     assert trend["flagged"]
     assert ("cb.integrate" in trend["advice"]) == bool(sizes)
     assert record_of(cb.integrate(areas, rng=1)["estimates"]).spec.size_trend == bool(sizes)
+
+
+def test_a_users_own_attributes_are_never_taken_for_the_record(milk, tmp_path):
+    mine = {"model": "B", "model_spec": "v2", "respondents": 1200, "notices": "Crown copyright"}
+    plain = cb.fit(milk)
+    assert record_of(plain.assign_attrs(mine)) == record_of(plain)
+    cb.write_table(plain.assign_attrs(mine), tmp_path / "mine.xlsx")
+    sheets = pd.read_excel(tmp_path / "mine.xlsx", None, engine="calamine", dtype=str)
+    cells = {cell for sheet in sheets.values() for cell in sheet.to_numpy().ravel()}
+    assert {"B", "v2", "1200", "Crown copyright"} <= cells
+
+
+def test_a_model_of_a_later_release_is_refused_by_name(milk):
+    later = cb.fit(milk).assign_attrs(cbp_model_spec='{"link": "log"}')
+    with pytest.raises(cb.InputError, match=r"later release, whose model has link\. Upgrade"):
+        cb.summary(later)
+
+
+@pytest.mark.parametrize("slope", [0.0, 0.3])
+def test_an_earlier_size_model_has_a_trend_only_if_it_was_free(slope):
+    old = xr.Dataset({"size_power": 0.5, "size_slope": slope}, attrs={"method": "hierarchical"})
+    assert record_of(old).spec == ModelSpec(size_spread=True, size_trend=slope != 0)
+
+
+def test_the_data_show_their_facts_as_attributes():
+    table = pd.DataFrame({"k": [3, 5, 9, 4, 6], "n": 20})
+    areas = cb.AreaData.from_frame("k ~ 1", table, events="k", n="n")
+    assert areas.attrs == {"counts": "binomial"}

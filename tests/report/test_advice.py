@@ -70,3 +70,44 @@ def test_direct_estimates_have_nothing_to_check():
     with pytest.raises(cb.InputError, match="no area-level regression") as caught:
         cb.diagnose(fitted(method="direct"))
     assert caught.value.message.for_command().endswith("Use --method cbp.")
+
+
+def patterned(**options):
+    """Forty areas in a row, whose means follow a wave that the formula misses."""
+    rng = np.random.default_rng(1)
+    table = pd.DataFrame({"x": rng.standard_normal(40), "se": 0.5, "x_se": 0.1})
+    table["y"] = table["x"] + 3 * np.sin(np.arange(40) / 3) + rng.normal(0, 0.5, 40)
+    return cb.AreaData.from_frame("y ~ x", table, se="se", **options)
+
+
+def test_a_spatial_model_is_advised_only_in_a_form_that_can_be_fitted():
+    chain = pd.DataFrame({"a": range(39), "b": range(1, 40)})
+
+    def advice(result):
+        return finding(result, "spatial", neighbours=chain)["advice"]
+
+    assert advice(cb.fit(patterned())).endswith("fit again with neighbours=.")
+    other_verb = 'use cb.bootstrap with neighbours= and method="cbp".'
+    assert advice(cb.integrate(patterned(), rng=1)).endswith(other_verb)
+    assert advice(cb.fit(patterned(), method="cbp-plugin")).endswith(other_verb)
+    assert "no spatial form" in advice(cb.fit(patterned(covariate_se={"x": "x_se"})))
+
+
+def test_fab_is_advised_with_the_verb_that_has_it():
+    y = np.append(np.random.default_rng(1).normal(0, 1, 39), 9)
+    result = cb.integrate(cb.AreaData.from_arrays(y, se=0.5), rng=1)
+    assert 'of cb.bootstrap with interval="fab" hold' in finding(result, "outliers")["advice"]
+
+
+@pytest.mark.filterwarnings("ignore::cbp_bayes.CbpWarning")
+def test_a_group_says_if_it_alone_has_noisy_covariates(tmp_path):
+    rng = np.random.default_rng(1)
+    table = pd.DataFrame(rng.standard_normal((80, 3)), columns=["x", "z", "w"])
+    table = table.assign(g=np.repeat(["a", "b"], 40), area=np.tile(range(40), 2), se=0.5, x_se=0.2)
+    table["y"] = 3 * np.where(table["g"] == "a", table["x"], table["z"]) + rng.normal(0, 1, 80)
+    options = {"area": "area", "se": "se", "covariate_se": {"x": "x_se"}, "select": True}
+    result = cb.estimate_by("y ~ x + z + w", table, by="g", engine="point", **options)
+    cb.write_report(result, tmp_path / "mixed.html")
+    page = (tmp_path / "mixed.html").read_text(encoding="utf-8")
+    assert page.count("Some covariates are survey estimates (x)") == 1
+    assert "cbp_model" not in page

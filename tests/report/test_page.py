@@ -70,7 +70,7 @@ def test_a_result_without_code_is_rerun_from_its_attributes():
     areas = cb.AreaData.from_frame("y ~ x", TABLE, area="area", se="se")
     old = estimates_of(cb.bootstrap(areas, interval="adjusted", guard=False, draws=200, rng=3))
     scope = {"cb": cb, "TABLE": TABLE}
-    del old.attrs["code"], old.attrs["model_spec"]
+    del old.attrs["code"], old.attrs["cbp_model"], old.attrs["cbp_model_spec"]
     exec(record_of(old).code, scope)
     assert cb.summary(scope["result"]).equals(cb.summary(old))
 

@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import cbp_bayes as cb
 from cbp_bayes.results.container import estimates_of
@@ -87,3 +88,25 @@ def test_the_advice_runs(stack):
     assert estimates_of(picked)["theta"].dims == ("area",)
     men = stack.sel(sex="M").sel(time=2020)
     assert cb.benchmark(men, 5)["estimates"]["theta"].mean() == pytest.approx(5)
+
+
+def test_results_stacked_by_hand_need_no_coordinate(milk):
+    fits = [cb.fit(milk), cb.fit(milk, method="obp")]
+    table = cb.summary(xr.concat(fits, "m"))
+    np.testing.assert_array_equal(table.loc[1, "theta"], fits[1]["theta"])
+    assert list(cb.summary(fits[0].drop_vars("area")).index) == list(range(len(milk)))
+
+
+@pytest.mark.filterwarnings("ignore::cbp_bayes.CbpWarning")
+def test_a_group_that_lacks_a_period_can_be_benchmarked_alone():
+    cells = [list("abcdefgh"), [2019, 2020, 2021, 2022], ["f", "m"]]
+    table = pd.MultiIndex.from_product(cells, names=["area", "year", "sex"]).to_frame(index=False)
+    table = table.assign(y=np.random.default_rng(1).normal(20, 2, len(table)), se=1.0)
+    table = table.query("sex == 'f' or year < 2022")
+    stack = cb.estimate_by(
+        "y ~ 1", table, by="sex", engine="point", area="area", se="se", time="year"
+    )
+    men = cb.benchmark(stack.sel(sex="m"), 21)
+    assert men["theta"].mean("area").to_series().to_dict() == pytest.approx(
+        {2019: 21, 2020: 21, 2021: 21}
+    )

@@ -37,7 +37,11 @@ def run_estimate(flags: Flags) -> None:
     if recipe := flags.get("write_recipe"):
         if recipe.suffix.lower() != ".toml":
             raise InputError(f"--write-recipe needs a name that ends in .toml; got {recipe}.")
-        outputs.check_not_input(recipe, inputs.input_files(flags), f"--write-recipe {recipe}")
+        named = f"--write-recipe {recipe}"
+        target = outputs.check_not_input(recipe, inputs.input_files(flags), named)
+        for out, tables in outputs_of(flags):
+            if target in map(check_writable, outputs.files_for(out, tables)):
+                raise InputError(f"{named} would replace a file of --out {out}. Rename one.")
     job = Job.of(flags)
     groups = job.read().run()
     with outputs.writing() as written:

@@ -15,6 +15,7 @@ from cbp_bayes.models.estimates import sampled_rows
 from cbp_bayes.models.fay_herriot.draws import ThetaGivenY
 from cbp_bayes.models.protocol import Prediction, Regression, Settings, noisy_names, spec_of
 from cbp_bayes.models.variances import Variances, resolve
+from cbp_bayes.models.variances.without_sizes import warn_if_tracking
 from cbp_bayes.randomness import Streams
 from cbp_bayes.record import Record
 from cbp_bayes.results.draws import Replicates
@@ -43,6 +44,15 @@ def size_is_predictor(areas: AreaData, variances: Variances) -> bool:
     if variances.smoothed is not None:
         return False
     return _sample_sizes(areas) is not None or not variances.assumed
+
+
+def size_trend(areas: AreaData, variances: Variances, z: Array) -> Array:
+    """z as a predictor, with a standard deviation of 1; or zeros, if it may not be one."""
+    if not size_is_predictor(areas, variances):
+        return np.zeros(len(z))
+    if _sample_sizes(areas) is None:
+        warn_if_tracking(areas, variances)
+    return z / (z[areas.sampled].std() or 1)
 
 
 def log_sizes(areas: AreaData, variances: Variances) -> Array:
@@ -101,9 +111,7 @@ class SizeModel:
         if variances.smoothed is not None:
             variances = replace(variances, value=variances.smoothed)
         z = log_sizes(areas, variances)
-        trend = np.zeros(len(z))
-        if size_is_predictor(areas, variances):
-            trend = z / (z[areas.sampled].std() or 1)
+        trend = size_trend(areas, variances, z)
         sampled = areas.sampled
         y = areas.y[sampled]
         variance = (variances.value + added)[sampled]

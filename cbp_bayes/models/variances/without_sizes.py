@@ -49,6 +49,10 @@ _LEAST_KEPT = 0.25
 _LEAST_TAU2_SHARE = 0.25
 
 
+def _least_link(count: int) -> float:
+    return max(_LINK_Z / np.sqrt(count - 1), _LEAST_LINK)
+
+
 def _without_link(areas: AreaData, variance: Array, residual: Array, count: int) -> Array | None:
     """The variances less the part that follows the residuals, or None if no part does.
 
@@ -61,7 +65,7 @@ def _without_link(areas: AreaData, variance: Array, residual: Array, count: int)
     high_proportions = _HIGH_PROPORTION < direct.min() <= direct.max() <= 1
     if areas.transform != "none" or np.isfinite(areas.scale.bounds[1]) or high_proportions:
         link = abs(link)
-    if link < max(_LINK_Z / np.sqrt(count - 1), _LEAST_LINK):
+    if link < _least_link(count):
         return None
     score = np.clip(residual / residual.std(), -_RESIDUAL_REACH, _RESIDUAL_REACH)
     score -= score.mean()
@@ -135,6 +139,23 @@ def warn_if_skewed(variances: Variances) -> None:
         message = phrase(
             "the standard errors move with the estimates, as they do when they are estimated from "
             "a skewed outcome, so intervals may cover too little. Pass {n=} or {df=} so that the "
-            'variances are modelled. If they are not estimates, pass {variances="known"}.'
+            'variances are modelled. If they owe nothing to the sample, pass {variances="known"}.'
+        )
+        warn(message, "coverage")
+
+
+def warn_if_tracking(areas: AreaData, variances: Variances) -> None:
+    """Warn if errors that serve as a predictor may be computed from their own estimates."""
+    noisy = areas.sampled & ~areas.exact
+    y = areas.y[noisy]
+    variance = variances.value[noisy]
+    if len(y) <= areas.X.shape[1]:
+        return
+    _, residual = quick_regression(y, areas.X[noisy], np.full(len(y), variance.mean()))
+    if abs(rank_correlation(variance, residual)) >= _least_link(len(y)):
+        message = phrase(
+            'the standard errors move with the estimates, and under {variances="known"} they help '
+            "to predict them. If each error is computed from its estimate, as a percentage's is, "
+            "the intervals cover far too little. Then leave {variances=} out."
         )
         warn(message, "coverage")

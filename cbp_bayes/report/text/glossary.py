@@ -8,7 +8,7 @@ import xarray as xr
 
 from cbp_bayes.data.time.periods import period_names
 from cbp_bayes.messages import number_of
-from cbp_bayes.record import Record, listed
+from cbp_bayes.record import UNLISTED, Record, listed
 from cbp_bayes.report.indicators import Indicator
 from cbp_bayes.results.labels import shared_ending
 from cbp_bayes.results.parts.split import is_panel
@@ -107,7 +107,7 @@ def parameter_rows(estimates: xr.Dataset) -> list[tuple[str, Any]]:
     """The fitted parameters, and the facts in which groups differ, as pairs of name and value."""
     rows: list[tuple[str, Any]] = []
     for name, values in estimates.items():
-        if name == "model_spec" or "area" in values.dims or values.dtype.kind not in "fiOU":
+        if name in UNLISTED or "area" in values.dims or values.dtype.kind not in "fiOU":
             continue
         scale = f" ({values.attrs['scale']} scale)" if "scale" in values.attrs else ""
         if not values.dims:

@@ -67,7 +67,7 @@ def _origin(record: Record) -> str:
     """Where the direct estimates came from."""
     if record.survey:
         return record.survey
-    if record.design:
+    if record.spec.unit_level and record.design:
         drawn = "fixed" if record.design == "fixed" else "random (Bernoulli sampling)"
         return f"The data are respondent records, and the sample sizes were taken as {drawn}."
     if record.counts:
@@ -103,9 +103,13 @@ def _covariates(record: Record) -> list[str]:
             f"{str(record.criterion).upper()}, under "
             f"{record.selected_under or 'independent area effects'}."
         )
-    if noisy := record.noisy_covariates:
-        lines.append(f"Some are survey estimates ({noisy}), and the model allows for their errors.")
-    return lines
+    return lines + _noisy(record, "Some")
+
+
+def _noisy(record: Record, subject: str) -> list[str]:
+    if not (names := record.noisy_covariates):
+        return []
+    return [f"{subject} are survey estimates ({names}), and the model allows for their errors."]
 
 
 def _variances(record: Record, table: pd.DataFrame) -> list[str]:
@@ -174,7 +178,8 @@ def _references(record: Record, model: Description) -> list[str]:
 def particulars(group: Record, shared: Record) -> list[str]:
     """What the note for a whole stack, with the `shared` record, leaves unsaid of one group."""
     unsaid = replace(group, **dict.fromkeys(shared.facts))
-    return [*filter(None, (unsaid.selection, unsaid.variances_note)), *_guard(unsaid)]
+    lines = [unsaid.selection, *_noisy(unsaid, "Some covariates"), unsaid.variances_note]
+    return [*filter(None, lines), *_guard(unsaid)]
 
 
 def method_note(indicator: Indicator, caution: float, suppress: float) -> MethodNote:

@@ -211,8 +211,10 @@ def _updated(result: Result, changed: Groups, record: Record) -> Result:
     groups = {n: g for n, g in unpack(result).items() if n not in ("regions", "changes")}
     for name, new in changed.items():
         old = groups[name].drop_vars(_OUTDATED, errors="ignore")
-        if old.sizes["area"] != new.sizes["area"]:  # one group, picked from a stack
-            old = old.sel(area=new["area"].to_numpy())
+        # One group, picked from a stack, may lack some of its areas and periods.
+        for dim in ("area", "time"):
+            if dim in new.dims and old.sizes[dim] != new.sizes[dim]:
+                old = old.sel({dim: new[dim].to_numpy()})
         groups[name] = old.assign(new.data_vars.variables)
     groups["estimates"] = annotated(groups["estimates"], record)
     if isinstance(result, xr.Dataset):
