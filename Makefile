@@ -47,5 +47,6 @@ $(VENV)/.dev: pyproject.toml | $(BIN)/python
 
 $(VENV)/.bench: $(VENV)/.dev
 	$(BIN)/python -m pip install -q nutpie
-	$(BIN)/python -m pip install -q svy-sae samplics || echo "The peers did not install, so their rows are left out."
+	for peer in 'svy-sae>=0.4' samplics; do \
+		$(BIN)/python -m pip install -q "$$peer" || echo "$$peer did not install, so its rows are left out."; done
 	touch $@
