@@ -10,6 +10,7 @@ import xarray as xr
 
 from cbp_bayes.errors import InputError
 from cbp_bayes.messages import phrase
+from cbp_bayes.results.alignment import lined_up
 
 #: An `estimates` Dataset, an `xarray.DataTree` (ArviZ 1) or an `InferenceData` (ArviZ 0.23).
 Result = Any
@@ -51,7 +52,7 @@ def is_collection(value: Any) -> bool:
     return isinstance(value, Collection) or not isinstance(value.get("estimates"), xr.Dataset)
 
 
-def unpack(result: Result) -> Groups:
+def unpack_as_held(result: Result) -> Groups:
     """The groups of any result. A lone Dataset is the `estimates` group."""
     if isinstance(result, dict) and not is_collection(result):
         return dict(result)
@@ -68,9 +69,14 @@ def unpack(result: Result) -> Groups:
     )
 
 
+def unpack(result: Result) -> Groups:
+    """The groups of any result, with the same area, period and group at each position."""
+    return lined_up(unpack_as_held(result))
+
+
 def estimates_of(result: Result, stacked: bool = False) -> xr.Dataset:
     """The `estimates` group, which must be of one fit unless `stacked` ones are allowed."""
-    estimates = unpack(result).get("estimates")
+    estimates = unpack_as_held(result).get("estimates")
     if estimates is None or "theta" not in estimates or "area" not in estimates["theta"].dims:
         raise InputError(
             "this result has no estimates by area. "

@@ -11,7 +11,7 @@ import xarray as xr
 from cbp_bayes.errors import InputError
 from cbp_bayes.files.write import StrPath, replacing
 from cbp_bayes.record import FORMAT_VERSION
-from cbp_bayes.results.container import Groups, Result, pack, unpack
+from cbp_bayes.results.container import Groups, Result, pack, unpack_as_held
 from cbp_bayes.results.parts.ragged import padded, padded_along
 from cbp_bayes.results.parts.rows import RowIndex
 
@@ -50,6 +50,9 @@ def _compacted(groups: Groups) -> Groups:
         if not dims or "row" not in estimates:
             continue
         dim = next(iter(dims.values()))
+        # `row` says which cells are held only if the group is in the order of the estimates.
+        if not all(group[d].variable.equals(estimates.variables.get(d)) for d in (dim, "area")):
+            continue
         positions = RowIndex.of(estimates).positions
         cells = np.unique(positions[dim] * estimates.sizes["area"] + positions["area"])
         layer, area = np.divmod(cells, group.sizes["area"])
@@ -82,7 +85,7 @@ def save(result: Result, path: StrPath) -> None:
 
     An existing file is replaced only once the new one is complete.
     """
-    groups = unpack(result)
+    groups = unpack_as_held(result)
     if "estimates" not in groups:
         raise InputError("this result has no estimates group. Save it with its own to_netcdf.")
     container = "dataset" if len(groups) == 1 else "groups"
@@ -120,7 +123,7 @@ def load(path: StrPath) -> Result:
             # Other programs have a format_version too.
             ours = container is not None and isinstance(version, int | np.integer)
             newer = ours and tree.attrs["format_version"] > FORMAT_VERSION
-            groups = unpack(tree.load()) if ours and not newer else {}
+            groups = unpack_as_held(tree.load()) if ours and not newer else {}
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise InputError(
             f"{path} is truncated, damaged or not a netCDF file ({error}). "

@@ -22,6 +22,7 @@ from cbp_bayes.errors import (
     holding_warnings,
     warn,
 )
+from cbp_bayes.messages import number_of
 from cbp_bayes.randomness import Seed, whole_seed
 from cbp_bayes.record import STAMP, Record, annotated
 from cbp_bayes.studies.catalogue import STUDIES
@@ -215,7 +216,8 @@ def run(
         if warnings:
             first = warnings[0]
             kind = f"{first.kind}: " if first.kind else ""
-            warn(f"the fits gave {len(warnings):,} warnings. The first: {kind}" + first.body)
+            count = number_of(len(warnings), "warning")
+            warn(f"the fits gave {count}. The first: {kind}" + first.body)
     shaped = np.reshape(totals, (len(study.settings), batches, *totals[0].shape))
     record = Record(
         title=study.title,

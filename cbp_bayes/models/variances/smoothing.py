@@ -17,7 +17,7 @@ from cbp_bayes.core.fay_herriot.variance_smoothing import (
 )
 from cbp_bayes.data.areas import AreaData
 from cbp_bayes.errors import InputError
-from cbp_bayes.messages import arg, phrase
+from cbp_bayes.messages import arg, number_of, phrase
 from cbp_bayes.models.variances.base import Variances, common_factor, floored, informative
 
 #: Samples count as large from this median of their degrees of freedom. A mean is then near normal,
@@ -44,8 +44,8 @@ def _samples(areas: AreaData, label: str) -> tuple[Array, Array, Mask]:
     least = 1 if label == "pool" else 2
     if usable.sum() < least:
         raise InputError(
-            f"modelling the variances needs at least {least} areas with a positive standard error "
-            f"from two or more respondents; there are {usable.sum()}. "
+            f"modelling the variances needs at least {number_of(least, 'area')} with a positive "
+            f"standard error from two or more respondents; there are {usable.sum()}. "
             + phrase('Use {variances="known"}.')
         )
     return np.where(areas.sampled, areas.effective_n, np.nan), areas.df, usable

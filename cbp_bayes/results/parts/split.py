@@ -14,12 +14,10 @@ from cbp_bayes.files.columns import key
 from cbp_bayes.messages import listing
 from cbp_bayes.record import record_of
 from cbp_bayes.record.groups import with_own_record
+from cbp_bayes.results.alignment import BY_ROW
 from cbp_bayes.results.container import Groups, Result, estimates_of, outer_dims, unpack
 from cbp_bayes.results.parts.combine import stack
 from cbp_bayes.results.parts.rows import RowIndex
-
-#: The groups of a result that have its dimensions.
-_BY_LAYER = ("estimates", "posterior", "constant_data", "regions", "changes")
 
 
 @dataclass(frozen=True)
@@ -108,7 +106,7 @@ def _trimmed(groups: Groups) -> Groups:
             filled = values.notnull().any([other for other in values.dims if other != dim])
             kept[dim] = _indexer(np.flatnonzero(filled))
     trimmed = {
-        name: group.isel(kept, missing_dims="ignore") if name in _BY_LAYER else group
+        name: group.isel(kept, missing_dims="ignore") if name in BY_ROW else group
         for name, group in groups.items()
     }
     return trimmed | {"estimates": trimmed["estimates"].compute()}
@@ -117,7 +115,7 @@ def _trimmed(groups: Groups) -> Groups:
 def _split(whole: Part, dim: str) -> Iterator[Part | None]:
     """Each entry along the dimension, or None where nothing was fitted."""
     separate_fits = not _holds_periods(whole.estimates, dim)
-    groups = {name: group for name, group in whole.groups.items() if name in _BY_LAYER}
+    groups = {name: group for name, group in whole.groups.items() if name in BY_ROW}
     if separate_fits:
         labels = {dim, *columns_of(whole.estimates, dim)}
         groups = {name: g.drop_vars(labels.intersection(g.coords)) for name, g in groups.items()}

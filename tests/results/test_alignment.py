@@ -1,0 +1,75 @@
+"""A result whose estimates alone were sorted or cut gives what the whole, so treated, gives."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import cbp_bayes as cb
+from cbp_bayes.results.container import pack, unpack_as_held
+from cbp_bayes.results.parts import ragged
+
+pytestmark = pytest.mark.filterwarnings("ignore::cbp_bayes.CbpWarning")
+
+CODES = list("abcdefgh")
+REGIONS = dict(zip(CODES, "NNNNSSSS", strict=True))
+CELLS = pd.MultiIndex.from_product([["f", "m"], [1, 2, 3], CODES], names=["sex", "year", "area"])
+TABLE = CELLS.to_frame(index=False).assign(y=np.random.default_rng(1).normal(20, 4, 48), se=1.0)
+OPTIONS = {"by": "sex", "area": "area", "se": "se", "draws": 60, "rng": 1}
+PICKS = {
+    "sorted areas": {"area": list("hcafbged")},
+    "fewer areas": {"area": list("gab")},
+    "sorted groups": {"sex": ["m", "f"]},
+    "one group": {"sex": "m"},
+    "later periods": {"time": [2, 3]},
+}
+VERBS = {
+    "aggregate": lambda result: cb.aggregate(result, REGIONS),
+    "benchmark": lambda result: cb.benchmark(result, 21)["estimates"][["lower", "upper"]],
+    "change": lambda result: cb.change(result, 2, 3),
+}
+
+
+@pytest.fixture(scope="module")
+def groups():
+    return unpack_as_held(cb.estimate_by("y ~ 1", TABLE, time="year", **OPTIONS))
+
+
+@pytest.mark.parametrize("verb", VERBS)
+@pytest.mark.parametrize("pick", PICKS)
+def test_the_draws_follow_the_estimates(groups, pick, verb):
+    whole = {name: groups[name].sel(PICKS[pick]) for name in ("estimates", "posterior")}
+    alone = groups | {"estimates": whole["estimates"]}
+    xr.testing.assert_equal(VERBS[verb](pack(alone)), VERBS[verb](pack(whole)))
+
+
+def test_a_regions_limits_are_those_of_its_own_areas_draws(groups):
+    one = {name: groups[name].sel(sex="m", time=3) for name in ("estimates", "posterior")}
+    north = one["posterior"]["theta"].sel(area=list("abcd")).mean("area")
+    found = cb.aggregate(pack(one | {"estimates": one["estimates"].sortby("theta")}), REGIONS)
+    limits = [float(found[name].sel(region="N")) for name in ("lower", "upper")]
+    assert limits == pytest.approx(np.quantile(north, [0.025, 0.975], method="weibull"))
+
+
+def test_draws_that_lack_areas_are_refused_only_where_they_are_needed(groups):
+    cut = pack(groups | {"posterior": groups["posterior"].sel(area=CODES[:6])})
+    assert len(cb.summary(cut)) == len(TABLE)
+    with pytest.raises(cb.InputError, match=r"posterior lacks entries of area .*\(g, h\)"):
+        cb.aggregate(cut)
+
+
+def test_renamed_areas_keep_their_draws(groups):
+    renamed = groups["estimates"].assign_coords(area=np.array(list("AbCdEfGh"), dtype=object))
+    xr.testing.assert_equal(cb.aggregate(groups | {"estimates": renamed}), cb.aggregate(groups))
+
+
+@pytest.mark.parametrize("pick", [{"area": slice(None, 4, -1)}, {"sex": [1, 0]}, {"sex": 1}])
+def test_a_file_keeps_every_draw(pick, tmp_path, monkeypatch):
+    monkeypatch.setattr(ragged, "_WORTHWHILE", 0)
+    monkeypatch.setattr(ragged, "_LEAST_SAVING", 0)
+    table = TABLE.query("year == 1").assign(area=lambda t: t["sex"] + t["area"])
+    groups = unpack_as_held(cb.estimate_by("y ~ 1", table, **OPTIONS))
+    cb.save(pack(groups | {"estimates": groups["estimates"].isel(pick)}), tmp_path / "a.nc")
+    xr.testing.assert_equal(
+        unpack_as_held(cb.load(tmp_path / "a.nc"))["posterior"], groups["posterior"]
+    )
