@@ -270,7 +270,9 @@ class Spatial:
         drawn about a regression that lies far from them.
         """
         model = SizeModel.of(self.areas, self.variances)
-        sizes = SizeDependence.of(model, self.lattice, draws, rng)
+        smoothing = self.lattice.sampled_rows(model.variances.value / self.variances.value)
+        smoothed = replace(self.lattice, variance=self.lattice.variance * smoothing)
+        sizes = SizeDependence.of(model, smoothed, draws, rng)
         lattice = sizes.lattice
         y = lattice.sampled_rows(self.areas.y - sizes.slope.mean() * model.trend)
         y -= lattice.basis @ rough_fit(lattice.basis, lattice.variance, y)

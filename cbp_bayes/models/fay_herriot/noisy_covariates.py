@@ -118,8 +118,8 @@ class Noisy(FayHerriot):
             added = refitted.added_at_pilot(y, self.variances.value, self.areas.sampled)
             model = SizeModel.of(self.areas, self.variances, X, added)
             theta = model.theta(*model.parameters(size, rng))
-            # Unlike those with exact covariates, these draws take the fit's variances as they are.
-            yield replace(theta, variances=self.variances, slope=0.0)
+            # Unlike those with exact covariates, these draws do not widen with the level.
+            yield replace(theta, slope=0.0)
 
     def _resampled(
         self, interval: str, draws: int, rng: np.random.Generator
