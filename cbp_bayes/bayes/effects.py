@@ -14,6 +14,7 @@ from cbp_bayes.errors import InputError
 from cbp_bayes.messages import arg, subject
 from cbp_bayes.models.fay_herriot.size_model import log_sizes, size_trend
 from cbp_bayes.models.variances import Variances
+from cbp_bayes.models.variances.without_sizes import warn_if_tracking
 
 
 @dataclass(frozen=True)
@@ -75,6 +76,7 @@ class SizeTerms:
         # The sizes may all be equal but for rounding.
         if not sd > 1e-6:
             return cls(zeros, zeros, 1.0 - known, 0.0)
+        warn_if_tracking(areas, variances)
         return cls(z, size_trend(areas, variances, z), 1.0 - known, sd)
 
 

@@ -60,18 +60,24 @@ def check_outputs(
     Each output is a path with the names of its further tables. Files are compared as the system
     finds them, so that `~`, `..` and links hide nothing.
     """
-    claims: dict[Path, tuple[tuple[Path, str], str]] = {}
+    claims: dict[Path, tuple[tuple[Path, str, str], str]] = {}
     spellings: dict[tuple[Path, str], Path] = {}
     for path, tables in outputs:
         check_choice(f"the ending of --out {path}", path.suffix.lower(), formats)
         # A file that is named twice is one output, whose side files may take either name.
         output = (check_writable(path), path.suffix.lower())
         first_spelling = spellings.setdefault(output, path)
-        for file in files_for(path, tables) + files_for(first_spelling, tables)[1:]:
-            named = f"--out {path}" if file == path else f"{file}, written beside --out {path},"
+        files = [
+            pair
+            for spelling in (path, first_spelling)
+            for pair in zip(("", *tables), files_for(spelling, tables), strict=False)
+        ]
+        for table, file in files:
+            named = f"{file}, written beside --out {path}," if table else f"--out {path}"
             target = check_not_input(file, inputs, named)
-            first_output, first_named = claims.setdefault(target, (output, named))
-            if first_output != output:
+            content = (*output, table)
+            first_content, first_named = claims.setdefault(target, (content, named))
+            if first_content != content:
                 raise InputError(
                     f"{first_named} and {named} are the same file. Choose another name for one."
                 )

@@ -96,8 +96,8 @@ def _could_use_fab(record: Record) -> bool:
 
 
 def _fab(record: Record) -> Message:
-    """How to ask for those intervals. The Bayesian verbs have none."""
-    if record.method in methods():
+    """How to ask for those intervals, which only the bootstrap has."""
+    if record.engine == "bootstrap":
         return phrase('{interval="fab"}')
     return phrase('{cb.bootstrap} with {interval="fab"}')
 
@@ -227,7 +227,8 @@ def _spatial_advice(record: Record) -> Text:
     """The nearest spatial model that the table of models has."""
     spec = replace(record.spec, spatial=True)
     if can_fit(model_of(record).verbs[0], spec, record.method):
-        return phrase("A spatial model is worth it: fit again with {neighbours=}.")
+        ending = phrase(", and without {interval=}.") if record.interval == "fab" else "."
+        return phrase("A spatial model is worth it: fit again with {neighbours=}") + ending
     if can_fit("bootstrap", replace(spec, size_spread=False, size_trend=False), "cbp"):
         return phrase(
             'A spatial model is worth it: use {cb.bootstrap} with {neighbours=} and {method="cbp"}.'

@@ -14,7 +14,7 @@ from cbp_bayes.errors import warn
 from cbp_bayes.messages import named_areas, phrase
 from cbp_bayes.models.frequentist import BOUNDS
 from cbp_bayes.models.protocol import AreaModel, Draws, Request
-from cbp_bayes.models.variances.without_sizes import warn_if_skewed
+from cbp_bayes.models.variances.without_sizes import warn_if_skewed, warn_if_tracking
 from cbp_bayes.record import Record, merged
 from cbp_bayes.results.build import Estimates
 
@@ -146,6 +146,8 @@ class AreaFit:
             warn(message + phrase("Leave {interval=} out."), "coverage")
         if interval != "direct":
             warn_if_skewed(model.variances)
+        if "size_slope" in replicates.parameters:
+            warn_if_tracking(model.areas, model.variances)
         note = model.variances.note if interval in ("sized", "posterior") else ""
         bounds = None
         if interval in BOUNDS:

@@ -2,9 +2,11 @@
 
 import json
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
+import pandas as pd
 import xarray as xr
 
 from cbp_bayes.errors import InputError, Notice
@@ -96,12 +98,28 @@ def from_attrs(attrs: Mapping[str, Any]) -> Record:
     return Record(**facts)
 
 
+def own_attrs(picked: xr.Dataset, varying: Mapping[str, str]) -> dict[str, Any]:
+    """The attributes of one group of a stack, with the facts that the stack holds as variables."""
+    attrs = {attr: value for attr, value in picked.attrs.items() if attr not in varying}
+    for attr, variable in varying.items():
+        value = picked[variable].item()
+        # A blank stands for a fact that only other groups have. One chain has no R-hat.
+        if attr == "max_rhat" or not (value == "" or pd.isna(value)):
+            attrs[attr] = value
+    return attrs
+
+
 def record_of(dataset: xr.Dataset) -> Record:
-    """A Dataset's record, whichever release made it."""
+    """A Dataset's record, whichever release made it. A group picked from a stack has its own."""
     record = from_attrs(dataset.attrs)
+    varying = record.group_attrs or {}
+    scalars = {name for name, variable in dataset.variables.items() if not variable.ndim}
+    picked = varying and scalars.issuperset(varying.values())
+    if picked:
+        record = from_attrs(own_attrs(dataset, varying))
     if record.method is not None and record.model_spec is None:
-        return earlier_releases.completed(record, dataset)
-    return record
+        record = earlier_releases.completed(record, dataset)
+    return replace(record, by=None, group_attrs=None) if picked else record
 
 
 def annotated(dataset: xr.Dataset, *records: Record) -> xr.Dataset:

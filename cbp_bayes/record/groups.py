@@ -5,10 +5,16 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from cbp_bayes.record.attributes import NOTICES, annotated, from_attrs, record_of, to_attrs
+from cbp_bayes.record.attributes import (
+    NOTICES,
+    annotated,
+    from_attrs,
+    own_attrs,
+    record_of,
+    to_attrs,
+)
 from cbp_bayes.record.fields import ModelSpec, Record
 
 #: The stack itself records the sum or the worst of these.
@@ -75,15 +81,10 @@ def shared_record(stacked: xr.Dataset) -> Record:
 
 def with_own_record(estimates: xr.Dataset, name: str) -> xr.Dataset:
     """One group's estimates, picked from a stack, with the record that they had before."""
-    whole = record_of(estimates)
+    whole = from_attrs(estimates.attrs)
     varying = whole.group_attrs or {}
-    dropped = ("by", "by_columns", "group_attrs", "warnings", NOTICES, *varying)
-    attrs = {attr: value for attr, value in estimates.attrs.items() if attr not in dropped}
-    for attr, variable in varying.items():
-        value = estimates[variable].item()
-        # A blank stands for a fact that only other groups have. One chain has no R-hat.
-        if attr == "max_rhat" or not (value == "" or pd.isna(value)):
-            attrs[attr] = value
+    dropped = ("by", "by_columns", "group_attrs", "warnings", NOTICES)
+    attrs = {k: value for k, value in own_attrs(estimates, varying).items() if k not in dropped}
     if "seed" in estimates:
         attrs["seed"] = int(estimates["seed"])
     group = estimates.drop_vars([*varying.values(), "error", "seed"], errors="ignore")

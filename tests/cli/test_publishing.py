@@ -216,6 +216,12 @@ def test_a_side_file_is_checked_under_the_name_that_it_is_written_to():
     assert Path("o-regions.csv").read_bytes() == Path("t.csv").read_bytes()
 
 
+def test_a_side_file_does_not_replace_its_own_main_file():
+    Path("s-regions.csv").symlink_to("s.csv")
+    assert "are the same file" in run(f"{ONE} --regions zone --out s.csv", 2).stderr
+    assert not Path("s.csv").exists()
+
+
 def test_a_written_recipe_replaces_no_output():
     Path("r.toml").symlink_to("o.csv")
     assert "would replace a file of" in run(f"{ONE} --out o.csv --write-recipe r.toml", 2).stderr

@@ -4,10 +4,14 @@ Areas of one survey are not independent, so the binomial test takes one area fro
 """
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
 import cbp_bayes as cb
+from cbp_bayes.errors import holding_warnings
+from cbp_bayes.models.variances import resolve
+from cbp_bayes.models.variances.without_sizes import warn_if_tracking
 from cbp_bayes.studies.scenarios import paper, simulated
 
 CASES = {
@@ -85,6 +89,27 @@ def test_errors_that_are_a_function_of_the_estimate_cover(kind, verb):
     assert np.mean(inside) > 0.935
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::cbp_bayes.CbpWarning")
+@pytest.mark.parametrize("feature", ["spatial", "noisy covariate"])
+def test_errors_that_are_evened_out_are_so_in_every_models_draws(feature):
+    """A percentage of 50 people has its smallest error where chance has made it smallest."""
+    rng, inside, K = np.random.default_rng(1), [], 100
+    chain = pd.DataFrame({"a": range(K - 1), "b": range(1, K)})
+    data = {"covariate_se": {"x": "x_se"}} if feature == "noisy covariate" else {}
+    options = {"neighbours": chain} if feature == "spatial" else {}
+    for _ in range(20):
+        x, n = rng.standard_normal(K), rng.integers(40, 60, K)
+        truth = 1 / (1 + np.exp(1.8 - 0.3 * x - 0.25 * rng.standard_normal(K)))
+        p = np.maximum(rng.binomial(n, truth), 0.5) / n
+        x += 0.2 * rng.standard_normal(K)
+        table = pd.DataFrame({"y": p, "se": np.sqrt(p * (1 - p) / n), "x": x, "x_se": 0.2})
+        areas = cb.AreaData.from_frame("y ~ x", table, se="se", **data)
+        found = cb.bootstrap(areas, draws=400, keep_draws=False, rng=rng, **options)["estimates"]
+        inside.append((found["lower"] <= truth) & (truth <= found["upper"]))
+    assert np.mean(inside) > 0.935
+
+
 @pytest.mark.filterwarnings("ignore::cbp_bayes.CbpWarning")
 def test_an_error_predicts_its_areas_level_only_if_it_is_said_to_be_known():
     areas, _ = tracking_errors(np.random.default_rng(1), "binomial")
@@ -105,3 +130,26 @@ def test_known_errors_that_are_unrelated_to_the_estimates_get_none():
     se = rng.uniform(0.5, 2, 100)
     areas = cb.AreaData.from_arrays(rng.normal(0, np.hypot(1, se)), se=se)
     assert not cb.bootstrap(areas, variances="known", rng=1)["estimates"].attrs["warnings"]
+
+
+def test_that_warning_comes_once_with_noisy_covariates():
+    areas, _ = tracking_errors(np.random.default_rng(1), "binomial")
+    x = np.random.default_rng(2).standard_normal(len(areas))
+    table = pd.DataFrame({"y": areas.direct, "se": areas.direct_se, "x": x, "x_se": 0.1})
+    noisy = cb.AreaData.from_frame("y ~ x", table, se="se", covariate_se={"x": "x_se"})
+    with pytest.warns(cb.CbpWarning) as caught:
+        cb.bootstrap(noisy, variances="known", draws=200, rng=1)
+    assert sum("leave variances= out" in str(w.message) for w in caught) == 1
+
+
+def test_a_panels_periods_are_no_further_evidence_of_tracking():
+    rng = np.random.default_rng(1)
+    with holding_warnings() as notices:
+        for _ in range(30):
+            first = pd.DataFrame({"area": range(40), "se": rng.uniform(0.2, 0.6, 40)})
+            first["y"] = rng.normal(0, 2, 40)
+            table = pd.concat([first.assign(year=year) for year in range(6)], ignore_index=True)
+            table["y"] += rng.normal(0, table["se"])
+            areas = cb.AreaData.from_frame("y ~ 1", table, area="area", se="se", time="year")
+            warn_if_tracking(areas, resolve(areas, "known"))
+    assert len(notices) <= 1

@@ -25,12 +25,12 @@ def finding(result, check, **options):
 def test_advice_is_worded_for_the_interface_that_made_the_result():
     result = fitted(outlier=12)
     assert (
-        'try transform="log". The intervals of interval="fab"'
+        'try transform="log". The intervals of cb.bootstrap with interval="fab"'
         in (finding(result, "outliers")["advice"])
     )
     by_command = annotated(result, Record(command="cbp-bayes estimate"))
     assert (
-        "try --transform log. The intervals of --interval fab"
+        "try --transform log. The intervals of --engine bootstrap with --interval fab"
         in (finding(by_command, "outliers")["advice"])
     )
 
@@ -87,6 +87,8 @@ def test_a_spatial_model_is_advised_only_in_a_form_that_can_be_fitted():
         return finding(result, "spatial", neighbours=chain)["advice"]
 
     assert advice(cb.fit(patterned())).endswith("fit again with neighbours=.")
+    fab = cb.bootstrap(patterned(), interval="fab", draws=50, rng=1)
+    assert advice(fab).endswith("fit again with neighbours=, and without interval=.")
     other_verb = 'use cb.bootstrap with neighbours= and method="cbp".'
     assert advice(cb.integrate(patterned(), rng=1)).endswith(other_verb)
     assert advice(cb.fit(patterned(), method="cbp-plugin")).endswith(other_verb)
@@ -95,8 +97,9 @@ def test_a_spatial_model_is_advised_only_in_a_form_that_can_be_fitted():
 
 def test_fab_is_advised_with_the_verb_that_has_it():
     y = np.append(np.random.default_rng(1).normal(0, 1, 39), 9)
-    result = cb.integrate(cb.AreaData.from_arrays(y, se=0.5), rng=1)
-    assert 'of cb.bootstrap with interval="fab" hold' in finding(result, "outliers")["advice"]
+    areas = cb.AreaData.from_arrays(y, se=0.5)
+    for result in (cb.integrate(areas, rng=1), cb.fit(areas)):
+        assert 'of cb.bootstrap with interval="fab" hold' in finding(result, "outliers")["advice"]
 
 
 @pytest.mark.filterwarnings("ignore::cbp_bayes.CbpWarning")
@@ -111,3 +114,8 @@ def test_a_group_says_if_it_alone_has_noisy_covariates(tmp_path):
     page = (tmp_path / "mixed.html").read_text(encoding="utf-8")
     assert page.count("Some covariates are survey estimates (x)") == 1
     assert "cbp_model" not in page
+    for group, noisy in (("a", True), ("b", False)):
+        cb.write_report(result.sel(g=group), tmp_path / "one.html")
+        page = (tmp_path / "one.html").read_text(encoding="utf-8")
+        assert ("are survey estimates (x)" in page) is noisy
+        assert "ach group" not in page

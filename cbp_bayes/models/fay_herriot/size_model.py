@@ -15,7 +15,7 @@ from cbp_bayes.models.estimates import sampled_rows
 from cbp_bayes.models.fay_herriot.draws import ThetaGivenY
 from cbp_bayes.models.protocol import Prediction, Regression, Settings, noisy_names, spec_of
 from cbp_bayes.models.variances import Variances, resolve
-from cbp_bayes.models.variances.without_sizes import warn_if_tracking
+from cbp_bayes.models.variances.without_sizes import sample_sizes
 from cbp_bayes.randomness import Streams
 from cbp_bayes.record import Record
 from cbp_bayes.results.draws import Replicates
@@ -24,14 +24,6 @@ from cbp_bayes.results.quantiles import MEDIAN_NOTE, tail_df, too_skewed
 #: Log sizes are held within this many sd, so that no trend is carried far beyond the areas that
 #: show it.
 _FURTHEST_SD = 2.5
-
-
-def _sample_sizes(areas: AreaData) -> Array | None:
-    if areas.effective_n is not None:
-        return areas.effective_n
-    if areas.n is None and areas.counts is not None:
-        return areas.counts.size
-    return areas.n
 
 
 def size_is_predictor(areas: AreaData, variances: Variances) -> bool:
@@ -43,15 +35,13 @@ def size_is_predictor(areas: AreaData, variances: Variances) -> bool:
     """
     if variances.smoothed is not None:
         return False
-    return _sample_sizes(areas) is not None or not variances.assumed
+    return sample_sizes(areas) is not None or not variances.assumed
 
 
 def size_trend(areas: AreaData, variances: Variances, z: Array) -> Array:
     """z as a predictor, with a standard deviation of 1; or zeros, if it may not be one."""
     if not size_is_predictor(areas, variances):
         return np.zeros(len(z))
-    if _sample_sizes(areas) is None:
-        warn_if_tracking(areas, variances)
     return z / (z[areas.sampled].std() or 1)
 
 
@@ -63,7 +53,7 @@ def log_sizes(areas: AreaData, variances: Variances) -> Array:
     z = np.zeros(len(areas))
     noisy = areas.sampled & ~areas.exact
     if noisy.any():
-        size = _sample_sizes(areas)
+        size = sample_sizes(areas)
         logs = np.log(variances.value[noisy]) if size is None else -np.log(size[noisy])
         furthest = _FURTHEST_SD * logs.std()
         logs = np.clip(logs - logs.mean(), -furthest, furthest)

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cbp_bayes.core.arrays import Array
+from cbp_bayes.core.arrays import Array, Mask
 from cbp_bayes.core.fay_herriot.variance_smoothing import quick_regression, rank_correlation
 from cbp_bayes.data.areas import AreaData
 from cbp_bayes.errors import warn
@@ -47,6 +47,20 @@ _LEAST_DILUTION = 0.2
 _LEAST_KEPT = 0.25
 #: Its weights take tau^2 as at least this share of the mean variance, or a few areas would rule.
 _LEAST_TAU2_SHARE = 0.25
+
+
+def sample_sizes(areas: AreaData) -> Array | None:
+    """The areas' sizes, in whichever form the data have them."""
+    if areas.effective_n is not None:
+        return areas.effective_n
+    if areas.n is None and areas.counts is not None:
+        return areas.counts.size
+    return areas.n
+
+
+def _area_count(areas: AreaData, rows: Mask) -> int:
+    """How many areas these rows are of. A panel's periods are no independent evidence."""
+    return int(rows.sum()) if areas.panel is None else len(np.unique(areas.panel.area_index[rows]))
 
 
 def _least_link(count: int) -> float:
@@ -101,7 +115,7 @@ def smoothed_for_intervals(areas: AreaData, known: Variances) -> Variances:
     X = areas.X[noisy]
     variance = known.value[noisy]
     rows, width = X.shape
-    count = rows if areas.panel is None else len(np.unique(areas.panel.area_index[noisy]))
+    count = _area_count(areas, noisy)
     if areas.from_counts or count < _LEAST_RESIDUAL_DF + width:
         return known
     if rows > 2 * _SCREENED_AREAS and areas.panel is None:
@@ -146,13 +160,16 @@ def warn_if_skewed(variances: Variances) -> None:
 
 def warn_if_tracking(areas: AreaData, variances: Variances) -> None:
     """Warn if errors that serve as a predictor may be computed from their own estimates."""
+    if variances.label != "known" or variances.assumed or sample_sizes(areas) is not None:
+        return
     noisy = areas.sampled & ~areas.exact
+    count = _area_count(areas, noisy)
+    if count <= areas.X.shape[1]:
+        return
     y = areas.y[noisy]
     variance = variances.value[noisy]
-    if len(y) <= areas.X.shape[1]:
-        return
     _, residual = quick_regression(y, areas.X[noisy], np.full(len(y), variance.mean()))
-    if abs(rank_correlation(variance, residual)) >= _least_link(len(y)):
+    if abs(rank_correlation(variance, residual)) >= _least_link(count):
         message = phrase(
             'the standard errors move with the estimates, and under {variances="known"} they help '
             "to predict them. If each error is computed from its estimate, as a percentage's is, "
