@@ -114,7 +114,7 @@ def record_of(dataset: xr.Dataset) -> Record:
     record = from_attrs(dataset.attrs)
     varying = record.group_attrs or {}
     scalars = {name for name, variable in dataset.variables.items() if not variable.ndim}
-    picked = varying and scalars.issuperset(varying.values())
+    picked = scalars.issuperset(varying.values() or [record.by])
     if picked:
         record = from_attrs(own_attrs(dataset, varying))
     if record.method is not None and record.model_spec is None:

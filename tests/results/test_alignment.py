@@ -6,6 +6,7 @@ import pytest
 import xarray as xr
 
 import cbp_bayes as cb
+from cbp_bayes.record import record_of
 from cbp_bayes.results.container import pack, unpack_as_held
 from cbp_bayes.results.parts import ragged
 
@@ -51,16 +52,36 @@ def test_a_regions_limits_are_those_of_its_own_areas_draws(groups):
     assert limits == pytest.approx(np.quantile(north, [0.025, 0.975], method="weibull"))
 
 
-def test_draws_that_lack_areas_are_refused_only_where_they_are_needed(groups):
-    cut = pack(groups | {"posterior": groups["posterior"].sel(area=CODES[:6])})
-    assert len(cb.summary(cut)) == len(TABLE)
-    with pytest.raises(cb.InputError, match=r"posterior lacks entries of area .*\(g, h\)"):
-        cb.aggregate(cut)
+@pytest.mark.parametrize(
+    ("name", "pick"),
+    [("posterior", {"area": CODES[:6]}), ("estimates", {"sex": "m", "drop": True})],
+)
+def test_draws_that_cannot_be_matched_are_not_used(groups, name, pick, tmp_path):
+    cut = groups | {name: groups[name].sel(**pick)}
+    with pytest.warns(cb.CbpWarning, match="so the draws are not used"):
+        cb.write_table(cut, tmp_path / "a.csv")
+    assert len(pd.read_csv(tmp_path / "a.csv")) == cut["estimates"]["theta"].size
+    with pytest.raises(cb.InputError, match="needs draws"):
+        cb.change(cut, 2, 3)
 
 
-def test_renamed_areas_keep_their_draws(groups):
+def test_renamed_areas_keep_their_draws_with_a_warning(groups):
     renamed = groups["estimates"].assign_coords(area=np.array(list("AbCdEfGh"), dtype=object))
-    xr.testing.assert_equal(cb.aggregate(groups | {"estimates": renamed}), cb.aggregate(groups))
+    with pytest.warns(cb.CbpWarning, match=r"area \(A, C, E, G\), so they are matched by position"):
+        found = cb.aggregate(groups | {"estimates": renamed})
+    xr.testing.assert_equal(found, cb.aggregate(groups))
+
+
+def test_a_coordinate_may_share_its_name_with_another_groups_dimension(groups):
+    regions = cb.aggregate(groups, REGIONS)
+    labelled = groups["estimates"].assign_coords(region=("area", list(REGIONS.values())))
+    found = cb.aggregate(groups | {"estimates": labelled, "regions": regions}, REGIONS)
+    xr.testing.assert_equal(found, regions)
+
+
+def test_a_picked_group_is_no_stack_though_all_groups_are_alike(groups):
+    assert record_of(groups["estimates"]).by == "sex"
+    assert record_of(groups["estimates"].sel(sex="m")).by is None
 
 
 @pytest.mark.parametrize("pick", [{"area": slice(None, 4, -1)}, {"sex": [1, 0]}, {"sex": 1}])
