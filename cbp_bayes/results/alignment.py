@@ -1,52 +1,61 @@
 """Match a result's groups by label, as a user may have sorted or cut one of them alone."""
 
+from collections.abc import Hashable
+
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from cbp_bayes.errors import warn
-from cbp_bayes.messages import listing
 
 #: The groups of a result that have the dimensions of its estimates.
 BY_ROW = ("estimates", "posterior", "constant_data", "regions", "changes")
+#: ArviZ's dimensions of the draws themselves.
+_OF_DRAWS = ("chain", "draw", "sample")
+
+
+def _labels(data: xr.Dataset | xr.DataArray, dim: Hashable) -> pd.Index | None:
+    """The labels along a dimension, or the one that was picked from it, if there are any."""
+    if dim in data.indexes:
+        return data.indexes[dim]
+    if dim in data.coords and data[dim].dims in ((), (dim,)):
+        return pd.Index(np.atleast_1d(data[dim]))
+    return None
 
 
 def _following(estimates: xr.Dataset, group: xr.Dataset) -> xr.Dataset:
     """The group with the estimates' labels, along each dimension where it has them all."""
-    for dim, held in group.indexes.items():
-        if dim == "coef" or dim not in estimates.coords or not held.is_unique:
+    for dim in [dim for dim in group.dims if dim != "coef"]:
+        held = _labels(group, dim)
+        wanted = _labels(estimates, dim)
+        if held is None or wanted is None or (dim in estimates.dims and held.equals(wanted)):
             continue
-        if estimates[dim].ndim == 0:
-            (position,) = held.get_indexer(pd.Index(np.atleast_1d(estimates[dim])))
-            group = group.isel({dim: position}) if position >= 0 else group
-        elif dim in estimates.indexes and not held.equals(estimates.indexes[dim]):
-            positions = held.get_indexer(estimates.indexes[dim])
-            group = group.isel({dim: positions}) if (positions >= 0).all() else group
+        if held.is_unique and ((positions := held.get_indexer(wanted)) >= 0).all():
+            group = group.isel({dim: positions if dim in estimates.dims else positions[0]})
     return group
 
 
-def _only_renamed(held: pd.Index, wanted: pd.Index) -> bool:
-    """Whether the labels are as many as those held, and none of those has moved."""
-    return len(held) == len(wanted) and bool(((held == wanted) | ~wanted.isin(held)).all())
+def _none_moved(held: pd.Index | None, wanted: pd.Index | None) -> bool:
+    """Whether every label that both have stands in the same place."""
+    return held is None or wanted is None or bool(((held == wanted) | ~wanted.isin(held)).all())
 
 
 def _draws_suit(theta: xr.DataArray, draws: xr.DataArray) -> bool:
     """Whether the draws can serve these estimates. Any doubt gets a warning."""
-    for dim, held in draws.indexes.items():
-        wanted = theta.indexes.get(dim)
-        if dim in ("chain", "draw") or (wanted is None and dim in theta.dims):
+    picked = [name for name in theta.coords if name in draws.coords and not theta[name].ndim]
+    for dim in dict.fromkeys([*theta.dims, *draws.dims, *picked]):
+        held = _labels(draws, dim)
+        wanted = _labels(theta, dim)
+        same_size = theta.sizes.get(dim) == draws.sizes.get(dim)
+        same_labels = wanted is None if held is None else held.equals(wanted)
+        if dim in _OF_DRAWS or (same_size and same_labels):
             continue
-        if wanted is not None and held.equals(wanted):
-            continue
-        opening = f"this result's estimates and posterior differ in {dim}"
-        if wanted is None or not _only_renamed(held, wanted):
-            warn(f"{opening}, so the draws are not used. Select from the whole result.", "data")
+        opening = f"this result's estimates and posterior differ in {dim}, so "
+        if not (same_size and dim in theta.dims and _none_moved(held, wanted)):
+            warn(opening + "the draws are not used. Select from the whole result.", "data")
             return False
-        warn(
-            f"{opening} ({listing(wanted[held != wanted])}), so they are matched by position. "
-            "That is wrong if either was sorted. Rename them in both.",
-            "data",
-        )
+        doubt = "That is wrong if either was sorted. Give both the same labels."
+        warn(opening + f"they are matched by position. {doubt}", "data")
     return True
 
 

@@ -7,7 +7,7 @@ import xarray as xr
 
 import cbp_bayes as cb
 from cbp_bayes.record import record_of
-from cbp_bayes.results.container import pack, unpack_as_held
+from cbp_bayes.results.container import pack, unpack, unpack_as_held
 from cbp_bayes.results.parts import ragged
 
 pytestmark = pytest.mark.filterwarnings("ignore::cbp_bayes.CbpWarning")
@@ -26,7 +26,7 @@ PICKS = {
 }
 VERBS = {
     "aggregate": lambda result: cb.aggregate(result, REGIONS),
-    "benchmark": lambda result: cb.benchmark(result, 21)["estimates"][["lower", "upper"]],
+    "benchmark": lambda result: cb.benchmark(result, 21)["estimates"]["lower"],
     "change": lambda result: cb.change(result, 2, 3),
 }
 
@@ -67,9 +67,26 @@ def test_draws_that_cannot_be_matched_are_not_used(groups, name, pick, tmp_path)
 
 def test_renamed_areas_keep_their_draws_with_a_warning(groups):
     renamed = groups["estimates"].assign_coords(area=np.array(list("AbCdEfGh"), dtype=object))
-    with pytest.warns(cb.CbpWarning, match=r"area \(A, C, E, G\), so they are matched by position"):
+    with pytest.warns(cb.CbpWarning, match="area, so they are matched by position"):
         found = cb.aggregate(groups | {"estimates": renamed})
     xr.testing.assert_equal(found, cb.aggregate(groups))
+
+
+@pytest.mark.parametrize("dim", ["area", "sex", "time"])
+def test_labels_need_no_index_and_their_loss_gets_a_warning(groups, dim):
+    backwards = groups["estimates"].isel({dim: slice(None, None, -1)})
+    found = cb.aggregate(groups | {"estimates": backwards.drop_indexes(dim)}, REGIONS)
+    xr.testing.assert_equal(found, cb.aggregate(groups | {"estimates": backwards}, REGIONS))
+    with pytest.warns(cb.CbpWarning, match=f"{dim}, so they are matched by position"):
+        unpack(groups | {"estimates": backwards.drop_vars(dim)})
+
+
+@pytest.mark.parametrize("pick", [{"sex": "m"}, {}])
+def test_one_groups_draws_serve_no_other(groups, pick):
+    women = groups["posterior"].sel(sex="f")
+    with pytest.warns(cb.CbpWarning, match="sex, so the draws are not used"):
+        found = cb.aggregate({"estimates": groups["estimates"].sel(pick), "posterior": women})
+    assert "lower" not in found
 
 
 def test_a_coordinate_may_share_its_name_with_another_groups_dimension(groups):
