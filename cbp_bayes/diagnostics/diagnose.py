@@ -77,14 +77,14 @@ def diagnose(result: Result, *, neighbours: Any = None) -> Diagnosis:
         raise InputError(
             phrase('this result has no area-level regression to check. Use {method="cbp"}.')
         )
-    codes = estimates.indexes["area"]
+    codes = estimates["area"].to_index()
     links = None if neighbours is None else neighbour_graph(neighbours, codes.to_numpy()).links
     checked = []
     labels = []
     for group in parts_of(estimates, periods=False):
         periods = [p.estimates for p in parts_of(group.groups) if p.estimates["sampled"].any()]
         for period in periods:
-            rows = codes.get_indexer(period.indexes["area"])
+            rows = codes.get_indexer(period["area"].to_index())
             period_links = None if links is None else links[rows][:, rows]
             checked.append(_check(period, period_links, LEVEL / len(periods)))
             time = {"time": period["time"].to_numpy()[()]} if is_panel(group.estimates) else {}

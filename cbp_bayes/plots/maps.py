@@ -141,7 +141,7 @@ def draw_map(
     """One map of values by area. A pointed end of the scale stands for all beyond it."""
     from matplotlib.collections import PathCollection
 
-    by_code = pd.Series(values.to_numpy(), keys(values.indexes["area"]), dtype=float)
+    by_code = pd.Series(values.to_numpy(), keys(values["area"].to_index()), dtype=float)
     by_shape = by_code.reindex(outlines.codes).to_numpy()
     known = np.isfinite(by_shape)
     count = len(known)

@@ -58,4 +58,4 @@ def by_area(estimates: xr.Dataset) -> pd.DataFrame:
     """One fit's variables by area, as a table."""
     variables = estimates.data_vars.variables
     columns = {name: v.to_numpy() for name, v in variables.items() if v.dims == ("area",)}
-    return pd.DataFrame(columns, estimates.indexes["area"])
+    return pd.DataFrame(columns, estimates["area"].to_index())

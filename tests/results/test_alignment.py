@@ -111,3 +111,11 @@ def test_a_file_keeps_every_draw(pick, tmp_path, monkeypatch):
     xr.testing.assert_equal(
         unpack_as_held(cb.load(tmp_path / "a.nc"))["posterior"], groups["posterior"]
     )
+
+
+def test_a_report_needs_no_index_of_areas(milk, tmp_path):
+    result = cb.fit(milk, method="direct")
+    cb.write_report(result, tmp_path / "a.html")
+    cb.write_report(result.drop_indexes("area"), tmp_path / "b.html")
+    rows = [(tmp_path / name).read_text("utf-8").count("<tr") for name in ("a.html", "b.html")]
+    assert rows[0] == rows[1] > len(milk)

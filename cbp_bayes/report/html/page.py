@@ -143,7 +143,7 @@ def write_report(
     chapters = []
     for indicator, fits in results:
         with holding_warnings() as held:
-            codes = tuple(indicator.estimates.indexes["area"])
+            codes = tuple(indicator.estimates["area"].to_index())
             outlines = None if shapes is None else outlines_for(codes)
             parts = []
             for name, fit in fits:
