@@ -78,6 +78,26 @@ def _deferring_interrupts() -> Iterator[None]:
         signal.raise_signal(signal.SIGINT)
 
 
+@contextmanager
+def _stopping_quietly() -> Iterator[None]:
+    """Hide the traceback of joblib's thread, which may look up a task that Ctrl-C has cancelled.
+
+    By then it has stopped the workers.
+    """
+    usual = threading.excepthook
+
+    def hook(failure: threading.ExceptHookArgs) -> None:
+        of_joblib = failure.thread is not None and failure.thread.name == "ExecutorManagerThread"
+        if not (of_joblib and failure.exc_type is KeyError):
+            usual(failure)
+
+    threading.excepthook = hook
+    try:
+        yield
+    finally:
+        threading.excepthook = usual
+
+
 def _numbered(task: Callable, row: int, item: Any) -> tuple[int, Any]:
     return row, task(item)
 
@@ -91,7 +111,7 @@ def _on_processes(task: Callable, items: Sequence, workers: int) -> Iterator[tup
     def attempt(rows: list[int]) -> Iterator[tuple[int, Any]]:
         """As many of these tasks as end before a worker dies."""
         parallel = Parallel(workers, return_as="generator_unordered", batch_size=1)
-        with suppress(TerminatedWorkerError), ExitStack() as stack:
+        with suppress(TerminatedWorkerError), _stopping_quietly(), ExitStack() as stack:
             with _deferring_interrupts():
                 outputs = parallel(delayed(_numbered)(task, row, items[row]) for row in rows)
                 stack.callback(_abandon, outputs)
