@@ -34,7 +34,7 @@ from cbp_bayes.models.temporal.model import Predictor
 from cbp_bayes.models.temporal.overlap import warn_of_overlap
 from cbp_bayes.models.variances import Variances, resolve
 from cbp_bayes.models.variances.smoothing import variance_prior
-from cbp_bayes.models.variances.without_sizes import warn_if_skewed
+from cbp_bayes.models.variances.without_sizes import sample_sizes, warn_if_skewed
 from cbp_bayes.record import ModelSpec
 
 #: The joint model warns if the rank correlation of the errors with the residuals is this many
@@ -202,8 +202,8 @@ def _is_sized(areas: AreaData, choices: Choices, variances: Variances) -> bool:
         return False
     if areas.selection is not None:
         return True  # Selection leaves tau too small, which this model's prior allows for.
-    sizes = (areas.n, areas.effective_n, areas.counts, variances.smoothed)
-    return choices.variances in ("auto", "pool") and any(values is not None for values in sizes)
+    has_sizes = sample_sizes(areas) is not None or variances.smoothed is not None
+    return choices.variances in ("auto", "pool") and has_sizes
 
 
 def set_up(given: AreaData, choices: Choices) -> Setup:
