@@ -5,7 +5,7 @@ from typing import Any
 
 from cbp_bayes.data.areas import AreaData
 from cbp_bayes.engines.pipeline import finish
-from cbp_bayes.engines.table import choose, choose_interval
+from cbp_bayes.engines.table import choose, choose_interval, choose_method
 from cbp_bayes.models.protocol import Request, Settings, spec_of
 from cbp_bayes.options.declaration import UNBOUND, Call, declared
 from cbp_bayes.options.fitting import METHOD, MODEL
@@ -18,7 +18,7 @@ from cbp_bayes.results.draws import check_memory, kept_arrays
 def bootstrap(
     areas: AreaData,
     *,
-    method: str = "cbp",
+    method: str = "auto",
     variances: Any = "auto",
     neighbours: Any = None,
     guard: bool = True,
@@ -33,15 +33,17 @@ def bootstrap(
 
     Args:
         areas: The data.
-        method: As in `fit`. `direct` gets the usual z or t intervals, whatever `interval` is.
+        method: As in `fit`, but `auto` is also `cbp` with any interval other than `sized`.
+            `direct` gets the usual z or t intervals, whatever `interval` is.
         variances: As in `fit`. The uncertainty of modelled variances goes into the intervals.
         neighbours: As in `fit`.
         guard: As in `fit`.
-        interval: `sized` lets the effects' mean and spread depend on an area's sample size, and
-            covers at its level on average over small areas as over large ones. `adjusted` does so
-            on average over all areas. `auto` is `sized` where the model has it. `fab` covers in
-            each sampled area whatever the model, and is wider; its draws are the sized ones under
-            blended variances, and otherwise the adjusted ones.
+        interval: `sized` covers at its level on average over small areas as over large ones. For
+            every method it is the Laird-Louis bootstrap of `cbp-sized`; with neighbours or time
+            it is a posterior, and nothing is refitted. `auto` is `sized`. `adjusted` refits the
+            method itself, and covers on average over all areas. `fab` covers in each sampled area
+            whatever the model, and is wider; its draws are the sized ones under blended
+            variances, and otherwise the adjusted ones.
             `laird-louis` and `naive` cover too little, and are there for comparisons.
         draws: Number of replicates.
         ci_prob: Level of the intervals.
@@ -53,7 +55,9 @@ def bootstrap(
         container that `pm.sample` returns on the installed stack.
     """
     spec = spec_of(areas, neighbours)
+    method = choose_method(method, areas, spec, variances, interval)
     model = choose("bootstrap", spec, method)
+    call = call.using(method=method)
     interval = choose_interval(model, spec, interval)
     if interval != "direct":
         call = call.using(interval=interval)

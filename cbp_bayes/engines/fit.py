@@ -11,7 +11,7 @@ from cbp_bayes.core.cbp.oracle import fit_oracle
 from cbp_bayes.data.areas import AreaData, check_areas
 from cbp_bayes.data.tables.align import numbers_by_area
 from cbp_bayes.engines.pipeline import finish
-from cbp_bayes.engines.table import choose
+from cbp_bayes.engines.table import choose, choose_method
 from cbp_bayes.errors import InputError
 from cbp_bayes.files.columns import column
 from cbp_bayes.models.estimates import AreaFit
@@ -27,7 +27,7 @@ from cbp_bayes.options.fitting import METHOD, MODEL
 def fit(
     areas: AreaData,
     *,
-    method: str = "cbp",
+    method: str = "auto",
     variances: Any = "auto",
     neighbours: Any = None,
     guard: bool = True,
@@ -37,8 +37,11 @@ def fit(
 
     Args:
         areas: The data.
-        method: `cbp`, `cbp-plugin`, `cbp-multitau`, `obp`, `eblup-reml`, `eblup-ml`, `eblup-ure`,
-            `eblup-fh`, `eblup-adjusted` or `direct`.
+        method: `cbp-sized`, the CBP with effects that depend on sample size; `cbp`, the paper's;
+            `cbp-plugin`, `cbp-multitau`, `obp`, `eblup-reml`, `eblup-ml`, `eblup-ure`, `eblup-fh`,
+            `eblup-adjusted` or `direct`. `auto` is `cbp-sized` where the areas have sample sizes.
+            It is `cbp` without them, with neighbours or time, and with `known` or `shrink`
+            variances.
         variances: How the sampling variances are treated. `known` takes them as they are.
             With `n` or `df`, `pool` gives all areas one variance for each respondent, and `shrink`
             moves each area's own towards that. `auto` is `known` without `n` or `df`, and with
@@ -47,14 +50,17 @@ def fit(
         neighbours: For spatially correlated effects: a map (GeoJSON or GeoDataFrame), pairs of
             codes, a dict of lists, a libpysal graph, a square matrix in the areas' order, or the
             path of a map, GAL or CSV file.
-        guard: Where a CBP's regression lies implausibly far from a precise area that it gave
-            little weight, use REML's estimate, with a note. `False` gives the paper's estimator.
+        guard: Where the regression of `cbp`, `cbp-plugin` or `cbp-multitau` lies implausibly far
+            from a precise area that it gave little weight, use REML's estimate, with a note. The
+            paper's estimator is `method="cbp", variances="known", guard=False`.
 
     Returns:
         The `estimates` Dataset. The REML, ML, moment and adjusted EBLUPs carry an analytic `rmse`.
     """
     spec = spec_of(areas, neighbours)
+    method = choose_method(method, areas, spec, variances)
     model = choose("fit", spec, method)
+    call = call.using(method=method)
     settings = Settings(method, variances, neighbours, guard)
     return finish(model, spec, partial(model.fit, areas, settings), call)["estimates"]
 
@@ -62,11 +68,11 @@ def fit(
 def sure(
     areas: AreaData, alpha: ArrayLike, tau: ArrayLike, *, variances: Any = "auto"
 ) -> float | xr.DataArray:
-    """The unbiased estimate of the squared error summed over areas, on the model's scale.
+    """The paper's unbiased estimate of the squared error summed over areas, on the model's scale.
 
-    Two numbers give a number. Arrays broadcast as in NumPy and DataArrays as in xarray, so
-    `sure(areas, alphas[:, None], taus)` is a surface. Two vectors of unequal length, which
-    cannot be paired, are crossed in that way too.
+    It is what `method="cbp"` minimises. Two numbers give a number. Arrays broadcast as in NumPy and
+    DataArrays as in xarray, so `sure(areas, alphas[:, None], taus)` is a surface. Two vectors of
+    unequal length, which cannot be paired, are crossed in that way too.
 
     Args:
         areas: The data.

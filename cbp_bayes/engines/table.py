@@ -18,11 +18,14 @@ from cbp_bayes.models.description import Description, area_model
 from cbp_bayes.models.estimates import AreaFit
 from cbp_bayes.models.fay_herriot.model import Independent
 from cbp_bayes.models.fay_herriot.noisy_covariates import Noisy, YbarraLohr
+from cbp_bayes.models.fay_herriot.size_cbp import METHOD as SIZE_CBP
+from cbp_bayes.models.fay_herriot.size_cbp import SizeCBP
 from cbp_bayes.models.fay_herriot.size_model import SizeModel
 from cbp_bayes.models.guard import guarded
 from cbp_bayes.models.protocol import AreaModel, Fit, Settings
 from cbp_bayes.models.spatial import Spatial
 from cbp_bayes.models.temporal.model import Temporal
+from cbp_bayes.models.variances.without_sizes import sample_sizes
 from cbp_bayes.record import ModelSpec, Record
 
 
@@ -78,6 +81,14 @@ MODELS = [
         verbs=("fit", "bootstrap", "sure", "oracle", "population_mean"),
         methods=PAPER_METHODS,
         intervals=(*_REFITTED, "fab"),
+    ),
+    Model(
+        name="CBP under the size model",
+        fit=area_level(SizeCBP.fit),
+        describe=area_model,
+        methods=(SIZE_CBP,),
+        intervals=(*_REFITTED, "fab"),
+        allows=("noisy_covariates", "size_spread", "size_trend"),
     ),
     Model(
         name="Direct",
@@ -165,9 +176,10 @@ MODELS = [
 
 
 def methods(verb_name: str = "bootstrap") -> tuple[str, ...]:
-    """The methods that any of a verb's models has."""
+    """The methods that any of a verb's models has, after `auto` if that can choose among them."""
     models = [model for model in MODELS if verb_name in model.verbs]
-    return tuple(dict.fromkeys(name for model in models for name in model.methods))
+    names = tuple(dict.fromkeys(name for model in models for name in model.methods))
+    return ("auto", *names) if SIZE_CBP in names else names
 
 
 def _features(spec: ModelSpec) -> set[str]:
@@ -211,6 +223,21 @@ def can_fit(verb_name: str, spec: ModelSpec, method: Any) -> bool:
     except InputError:
         return False
     return True
+
+
+def choose_method(
+    method: str, areas: AreaData, spec: ModelSpec, variances: Any, interval: str = "auto"
+) -> str:
+    """The method that `method=` asks for. `auto` is the CBP, under the size model if it can be.
+
+    Calls that name these variances or another interval have always had the paper's CBP.
+    """
+    if not (isinstance(method, str) and method == "auto"):
+        return method
+    named_variances = isinstance(variances, str) and variances in ("known", "shrink")
+    if named_variances or interval not in ("auto", "sized") or sample_sizes(areas) is None:
+        return "cbp"
+    return SIZE_CBP if can_fit("fit", spec, SIZE_CBP) else "cbp"
 
 
 def choose_interval(model: Model, spec: ModelSpec, interval: str) -> str:

@@ -40,6 +40,7 @@ _SCALES = {
 }
 _METHODS = {
     "cbp": "the Compromise Best Predictor (CBP)",
+    "cbp-sized": "the Compromise Best Predictor (CBP) under the size model",
     "cbp-plugin": "the plug-in Compromise Best Predictor",
     "cbp-multitau": "the multi-tau Compromise Best Predictor",
     "obp": "the Observed Best Predictor",

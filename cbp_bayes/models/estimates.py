@@ -39,12 +39,14 @@ def all_rows(areas: AreaData, values: Array, fill: float = np.nan) -> Array:
     return filled
 
 
-def influence(areas: AreaData, Q: Array, weights: Array, sd: Array, fitted: Array) -> dict:
+def influence(
+    areas: AreaData, Q: Array, weights: Array, sd: Array, fitted: Array, ridge: Array | float = 0.0
+) -> dict:
     """Each sampled area's weight, leverage and standardised residual in a weighted regression.
 
     `Q` is a well-scaled basis of the sampled rows of X, and `sd` is that of y about the regression.
     """
-    inverse = np.linalg.inv((Q.T * weights) @ Q)
+    inverse = np.linalg.inv((Q.T * weights) @ Q + ridge)
     leverage = weights * row_forms(Q, inverse)
     fitted_variance = row_forms(Q, inverse @ ((Q.T * (weights * sd) ** 2) @ Q) @ inverse)
     variance = sd**2 * (1 - 2 * leverage) + fitted_variance
@@ -113,7 +115,8 @@ def estimates_from(model: AreaModel) -> Estimates:
         if regression.weights is None or regression.basis is None:
             by_area["residual"] = all_rows(areas, (areas.y - fitted)[areas.sampled] / regression.sd)
         else:
-            by_area |= influence(areas, regression.basis, regression.weights, regression.sd, fitted)
+            weighted = regression.basis, regression.weights, regression.sd
+            by_area |= influence(areas, *weighted, fitted, regression.ridge)
     else:
         by_area["shrinkage"] = prediction.shrinkage
 

@@ -29,6 +29,8 @@ from cbp_bayes.models.variances.base import Variances, very_precise
 from cbp_bayes.randomness import Streams
 from cbp_bayes.results.draws import Replicates
 
+#: `cbp-sized` needs no guard, as its regression gives every area some of the likelihood's weight.
+_GUARDED_METHODS = ("cbp", "cbp-plugin", "cbp-multitau")
 #: An estimate within this many standard errors of the direct one is left alone, as the direct one
 #: may well err by as much.
 _HARMLESS_MOVE = 1
@@ -100,15 +102,19 @@ class Guarded:
             notes=cbp.notes | dict.fromkeys(np.flatnonzero(self.rows).tolist(), _NOTE),
         )
 
-    def refit(self, interval: str, draws: int, random: Streams) -> tuple[Any, Replicates]:
+    def refit(self, interval: str, draws: int, random: Streams) -> tuple[Any, Replicates | None]:
         """The CBP's refits, and REML's draws, which have random streams of their own."""
         refits = self.cbp.refit(interval, draws, random)
+        if interval == "sized":  # These draws are the same for every method.
+            return refits, None
         streams = Streams(random.parent)
         return refits, self.reml.draw(self.reml.refit(interval, draws, streams), streams)
 
-    def draw(self, refits: tuple[Any, Replicates], random: Streams) -> Replicates:
+    def draw(self, refits: tuple[Any, Replicates | None], random: Streams) -> Replicates:
         cbp_refits, reml = refits
         cbp = self.cbp.draw(cbp_refits, random)
+        if reml is None:
+            return cbp
         # What is predicted for unsampled areas is as doubtful as the regression.
         swapped = self.rows | ~_whole_areas(self.areas, self.areas.sampled)
 
@@ -122,7 +128,7 @@ class Guarded:
 
 def guarded(model: AreaModel, likelihood: Callable[[], AreaModel]) -> AreaModel:
     """The model, guarded if it is a CBP that needs it. `likelihood` fits REML, only on demand."""
-    if not model.method.startswith("cbp"):
+    if model.method not in _GUARDED_METHODS:
         return model
     move = standardised_moves(model)
     glaring = very_precise(model.variances.value) | (move > IMPLAUSIBLE_MOVE)

@@ -103,6 +103,7 @@ class Regression:
     weights: Array | None = None  # if it is a weighted regression
     basis: Array | None = None  # of the columns of X, well scaled
     offset: Array | float = 0.0  # what it adds to X beta, for all areas
+    ridge: Array | float = 0.0  # what it adds to the basis's weighted Gram matrix
 
 
 @dataclass(frozen=True)

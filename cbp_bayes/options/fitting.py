@@ -9,8 +9,8 @@ from cbp_bayes.options.declaration import Option
 METHOD = Option(
     "method",
     "NAME",
-    "cbp (default), cbp-plugin, cbp-multitau, obp, eblup-reml, eblup-ml, eblup-ure, eblup-fh, "
-    "eblup-adjusted or direct.",
+    "auto (default: cbp-sized given sample sizes, else cbp), cbp-sized, cbp, cbp-plugin, "
+    "cbp-multitau, obp, eblup-reml, eblup-ml, eblup-ure, eblup-fh, eblup-adjusted or direct.",
     pinned=True,
 )
 

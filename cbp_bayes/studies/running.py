@@ -37,7 +37,7 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
     "bootstrap": {"keep_draws": False},
     "quadrature": {"keep_draws": False},
     "pymc": {"progressbar": False, "cores": 1},
-    "point": {"method": "cbp"},
+    "point": {},
 }
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from cbp_bayes.core.arrays import Array
 from cbp_bayes.core.cbp.compression import make_design
+from cbp_bayes.core.cbp.fit import METHODS as PAPER_METHODS
 from cbp_bayes.core.cbp.fit import Problem
 from cbp_bayes.core.cbp.oracle import fit_oracle
 from cbp_bayes.core.cbp.population_mean import estimate_average
@@ -47,9 +48,12 @@ class Method:
     @property
     def batched(self) -> bool:
         """Whether a whole batch can be fitted at once. That is done without the guard."""
-        guarded = self.options.get("guard", True) and "cbp" in self.options.get("method", "")
+        if self.engine != "point":
+            return self.engine == "oracle"
+        method = self.options.get("method")
+        guarded = self.options.get("guard", True) and "cbp" in str(method)
         plain = set(self.options) <= {"method", "guard"}
-        return self.engine in ("point", "oracle") and plain and not guarded
+        return method in (*PAPER_METHODS, "direct") and plain and not guarded
 
 
 def _totals(**scores: tuple[Any, Any]) -> Array:

@@ -57,6 +57,14 @@ def data(y, X, variance):
     return cb.AreaData.from_arrays(y, X, var=variance)
 
 
+def with_sizes(K):
+    """Areas whose variances are estimated from samples of 5 to 100, so that they are drawn too."""
+    y, X, variance = survey(K, 6)
+    n = np.round(5 / variance)
+    estimated = variance * np.random.default_rng(2).chisquare(n - 1) / (n - 1)
+    return cb.AreaData.from_arrays(y, X, var=estimated, n=n)
+
+
 def boot(made, **options):
     areas = data(*made)
     return lambda: cb.bootstrap(areas, rng=1, **options)

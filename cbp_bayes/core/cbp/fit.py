@@ -117,17 +117,12 @@ class Problem:
         return risk[0] + self.design.noise_count.sum()
 
     def refit_simulated(
-        self,
-        method: str,
-        tau2: float | Array,
-        draws: int,
-        rng: np.random.Generator,
-        effort: Effort | None = None,
+        self, method: str, tau2: float, draws: int, rng: np.random.Generator
     ) -> Fits:
         """Simulate data sets from the model with beta = 0, and refit each.
 
         Every method moves with the regression, so adding any beta to the refitted ones gives the
-        refits under that beta. `tau2` may have one value for each area, in the design's order.
+        refits under that beta.
         """
         sd = np.sqrt(self.design.variance + tau2)
 
@@ -137,6 +132,6 @@ class Problem:
             return y
 
         ceiling = self.ceiling(method) + _CEILING * np.mean(sd**2)
-        effort = effort or replicate_effort(self.design.variance, len(self.rough))
+        effort = replicate_effort(self.design.variance, len(self.rough))
         fits = solve(compress(self.design, simulate, draws), method, ceiling, effort)
         return fits._replace(beta=self.to_beta @ fits.beta)

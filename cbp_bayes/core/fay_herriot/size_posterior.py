@@ -59,6 +59,11 @@ class SizePosterior:
         """Rows of log tau^2 and the power, at the nodes."""
         return _spread(self.mode, self.axes, self.cells)
 
+    @property
+    def mean_spread(self) -> Array:
+        """The posterior means of log tau^2 and the power."""
+        return self.spread @ self.weight
+
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Rows of log tau^2 and the power, anywhere in a node's cell, and of the coefficients."""
         node = rng.choice(len(self.weight), count, p=self.weight)
@@ -79,10 +84,12 @@ def prior_scatter(y: Array, basis: Array, variance: Array) -> float:
     return float(residual @ residual / (len(y) - basis.shape[1]) + np.median(variance))
 
 
-def log_prior(log_tau2: Array, power: Array, scatter: float) -> Array:
+def log_prior(
+    log_tau2: Array, power: Array, scatter: Array | float, power_mean: Array | float = POWER_MEAN
+) -> Array:
     """The prior's log density for log tau^2 and the power, up to a constant."""
     tau_term = (RISE + 1) * log_tau2 - FALL * np.log1p(np.exp(log_tau2) / scatter)
-    return (tau_term - ((power - POWER_MEAN) / POWER_SD) ** 2) / 2
+    return (tau_term - ((power - power_mean) / POWER_SD) ** 2) / 2
 
 
 def _mode(X: Array, y: Array, z: Array, variance: Array, scatter: float) -> tuple[Array, Array]:

@@ -7,25 +7,23 @@ from typing import Self
 
 import numpy as np
 
-from cbp_bayes.core.arrays import Array, Mask, row_forms
+from cbp_bayes.core.arrays import Array, Mask
 from cbp_bayes.core.cbp.added_variance import AddedVariance
 from cbp_bayes.core.cbp.compression import make_design
 from cbp_bayes.core.cbp.fit import TWO_TAU_METHODS, Fits, Problem
 from cbp_bayes.core.fay_herriot.mse import HAS_MSE, eblup_mse
-from cbp_bayes.core.optimise import ROUGH, Effort
+from cbp_bayes.core.optimise import ROUGH
 from cbp_bayes.core.risk import compromise_weights
 from cbp_bayes.data.areas import AreaData
 from cbp_bayes.models.estimates import sampled_rows
 from cbp_bayes.models.fay_herriot.draws import ThetaGivenY, naive
+from cbp_bayes.models.fay_herriot.size_cbp import SizeCBP
 from cbp_bayes.models.fay_herriot.size_model import SizeModel
 from cbp_bayes.models.near_exact import lifted_variances, near_exact_areas, needs_lifting
 from cbp_bayes.models.protocol import Prediction, Regression, Settings
 from cbp_bayes.models.variances import Variances, resolve
 from cbp_bayes.randomness import Streams
 from cbp_bayes.results.draws import Replicates
-
-#: Refits that give only beta need one scan, as beta moves little between its nodes.
-_FOR_BETA = Effort(step=0.6, cells=2, tolerance=0.6, alphas=8)
 
 
 def pose(areas: AreaData, variance: Array, noise: Array | None = None) -> Problem:
@@ -150,44 +148,11 @@ class Independent(FayHerriot):
             nothing_added = np.zeros(len(self.areas))
             return naive(partial(self._theta, self.areas.X, nothing_added), self.fits, draws)
         if interval == "sized":
-            return self._sized(draws, random.simulation)
+            model = SizeCBP.of(SizeModel.of(self.areas, self.variances))
+            return model.bootstrap(draws, random.simulation)
         tau2, misfit = self._to_simulate(interval)
         refits = self.problem.refit_simulated(self.method, tau2, draws, random.simulation)
         return self._theta(self.areas.X, misfit, refits._replace(beta=self.fits.beta + refits.beta))
-
-    def _sized(self, draws: int, rng: np.random.Generator) -> ThetaGivenY:
-        """Draw the effects' spread and trend with size, and refit the regression under them."""
-        design = self.problem.design
-        model = SizeModel.of(self.areas, self.variances)
-        spread, beta, slope = model.parameters(draws, rng)
-        effect = sampled_rows(self.areas, model.typical)[design.order]
-        errors = self.problem.refit_simulated(self.method, effect, draws, rng, _FOR_BETA)
-        posterior = model.theta(spread, beta, slope, alpha=errors.alpha)
-        if self.variances.smoothed is not None:
-            return posterior
-
-        # The regression's error grows with a draw's tau, and it has absorbed some of the trend.
-        growth = np.exp(spread[0] - spread[0].mean()) - 1
-        scale = np.sqrt(1 + growth * np.mean(effect / (effect + design.variance)))
-        weighted = design.basis.T * compromise_weights(design.variance, *self.fits.tuning)
-        trend = sampled_rows(self.areas, model.trend)[design.order]
-        absorbed = design.to_beta @ np.linalg.solve(weighted @ design.basis, weighted @ trend)
-        refitted = self.fits.beta + scale * errors.beta - np.outer(absorbed, slope)
-
-        # Either regression can be the one that is off, so the draws alternate between them. An area
-        # where the method's errs by more than the area itself varies takes only the posterior's.
-        alternating = np.where(np.arange(draws) % 2, beta, refitted)
-        shared = model.theta(spread, alternating, slope, alpha=errors.alpha)
-        error_variance = row_forms(self.areas.X, errors.beta @ errors.beta.T / draws)
-        unreliable = error_variance > self.variances.value + model.typical
-
-        def mean(rows: slice) -> Array:
-            values = shared.mean(rows)
-            replaced = np.flatnonzero(unreliable[rows])
-            values[replaced] = posterior.mean(rows.start + replaced)
-            return values
-
-        return replace(shared, mean=mean)
 
     def draw(self, refits: ThetaGivenY, random: Streams) -> Replicates:
         return refits.draw(random)

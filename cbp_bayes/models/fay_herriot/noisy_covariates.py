@@ -17,6 +17,8 @@ from cbp_bayes.data.areas import AreaData
 from cbp_bayes.errors import warn
 from cbp_bayes.models.fay_herriot.draws import ThetaGivenY, naive, shuffled
 from cbp_bayes.models.fay_herriot.model import FayHerriot
+from cbp_bayes.models.fay_herriot.republished import republished
+from cbp_bayes.models.fay_herriot.size_cbp import SizeCBP
 from cbp_bayes.models.fay_herriot.size_model import SizeModel
 from cbp_bayes.models.protocol import Prediction, Regression, Settings, noisy_names
 from cbp_bayes.models.variances import Variances, resolve
@@ -24,8 +26,6 @@ from cbp_bayes.randomness import Streams
 from cbp_bayes.record import Record
 from cbp_bayes.results.draws import Replicates
 
-#: The bootstrap publishes the covariates afresh this many times, and shares each among replicates.
-_BATCHES = 10
 #: A replicate of Ybarra and Lohr's fit stops when no weight changes by more than this share.
 _REPLICATE_TOLERANCE = 0.02
 
@@ -95,32 +95,6 @@ class Noisy(FayHerriot):
         prediction = self._predict(tau2 + self.added, regression, mse, problem.sure(alpha, tau2))
         return replace(prediction, record=Record(noisy_covariates=noisy_names(self.areas)))
 
-    def _republished(
-        self, draws: int, rng: np.random.Generator
-    ) -> Iterator[tuple[int, Calibration, Array, Array]]:
-        """Simulate the covariates with new errors, for a batch of replicates at a time.
-
-        Gives the batch's size, the refitted calibration, what that makes of the observed
-        covariates, and the sampled areas' mean of y.
-        """
-        for members in np.array_split(np.arange(draws), min(draws, _BATCHES)):
-            _, (published,) = self.calibration.simulate(1, rng)
-            refitted = calibrate(published, _covariate_se(self.areas))
-            X = refitted.expected(self.calibration.published)
-            mean = self.calibration.expected(published) @ self.fits.beta[:, 0]
-            yield len(members), refitted, X, mean[self.areas.sampled]
-
-    def _sized(self, draws: int, rng: np.random.Generator) -> Iterator[ThetaGivenY]:
-        """The size model's posterior, under each refit of the calibration and of the slopes."""
-        sd = np.sqrt(self.problem.total + self.fits.tau2)
-        for size, refitted, X, mean in self._republished(draws, rng):
-            y = mean + sd * rng.standard_normal(len(sd))
-            added = refitted.added_at_pilot(y, self.variances.value, self.areas.sampled)
-            model = SizeModel.of(self.areas, self.variances, X, added)
-            theta = model.theta(*model.parameters(size, rng))
-            # Unlike those with exact covariates, these draws do not widen with the level.
-            yield replace(theta, slope=0.0)
-
     def _resampled(
         self, interval: str, draws: int, rng: np.random.Generator
     ) -> Iterator[ThetaGivenY]:
@@ -128,7 +102,8 @@ class Noisy(FayHerriot):
         tau2, misfit = self._to_simulate(interval)
         sd = np.sqrt(self.problem.total + tau2)
         effort = replicate_effort(self.problem.total, len(self.areas.coef))
-        for size, refitted, X, mean in self._republished(draws, rng):
+        batches = republished(self.areas, self.calibration, self.fits.beta[:, 0], draws, rng)
+        for size, refitted, X, mean in batches:
             for part in blocks(size, len(sd) // 64, least=16):
                 y = mean + sd * rng.standard_normal((part.stop - part.start, len(sd)))
                 problem, added = _pose(self.areas, self.variances.value, refitted, y.T)
@@ -138,7 +113,8 @@ class Noisy(FayHerriot):
         if interval == "naive":
             return [naive(partial(self._theta, self.areas.X, self.added), self.fits, draws)]
         if interval == "sized":
-            return list(self._sized(draws, random.simulation))
+            model = SizeModel.of(self.areas, self.variances, self.calibration)
+            return [SizeCBP.of(model).bootstrap(draws, random.simulation)]
         return list(self._resampled(interval, draws, random.simulation))
 
     def draw(self, refits: list[ThetaGivenY], random: Streams) -> Replicates:

@@ -9,7 +9,8 @@ import numpy as np
 from cbp_bayes.core.arrays import Array, blocks, row_products, triangular_factor
 from cbp_bayes.core.cbp.compression import rough_fit
 from cbp_bayes.core.fay_herriot import size_posterior
-from cbp_bayes.core.measurement_error.calibration import calibrate
+from cbp_bayes.core.fay_herriot.size_cbp import SizeDesign
+from cbp_bayes.core.measurement_error.calibration import Calibration, calibrate
 from cbp_bayes.data.areas import AreaData
 from cbp_bayes.models.estimates import sampled_rows
 from cbp_bayes.models.fay_herriot.draws import ThetaGivenY
@@ -66,17 +67,18 @@ def log_sizes(areas: AreaData, variances: Variances) -> Array:
 
 @dataclass(frozen=True)
 class SizeModel:
-    """The posterior, by quadrature. It is the model of `integrate`, and gives `sized` intervals."""
+    """The model laid out for some areas, and its posterior, which is what `integrate` gives."""
 
     areas: AreaData
     variances: Variances
-    X: Array
     added: Array  # to each effect's variance, such as the error in its covariates
     z: Array
     trend: Array  # z as a predictor, with sd 1; or zeros
-    to_beta: Array  # from the posterior's coefficients to those of X, less `rough`
+    to_beta: Array  # from the design's coefficients to those of X, less `rough`
     rough: Array
-    posterior: size_posterior.SizePosterior
+    design: SizeDesign
+    #: If the covariates have errors. The areas' X are then their expected true values.
+    calibration: Calibration | None = None
     method: str = "hierarchical"
 
     @classmethod
@@ -84,35 +86,54 @@ class SizeModel:
         variances = resolve(areas, settings.variances)
         if areas.covariate_se is None:
             return cls.of(areas, variances)
-        calibration = calibrate(areas.X, areas.covariate_se)
-        added = calibration.added_at_pilot(areas.y[areas.sampled], variances.value, areas.sampled)
-        return cls.of(replace(areas, X=calibration.X), variances, added=added)
+        return cls.of(areas, variances, calibrate(areas.X, areas.covariate_se))
 
     @classmethod
     def of(
-        cls,
-        areas: AreaData,
-        variances: Variances,
-        X: Array | None = None,
-        added: Array | float = 0.0,
+        cls, areas: AreaData, variances: Variances, calibration: Calibration | None = None
     ) -> Self:
-        X = areas.X if X is None else X
-        added = np.broadcast_to(added, len(areas))
+        sampled = areas.sampled
+        y = areas.y[sampled]
+        added: Array = np.zeros(len(areas))
+        if calibration is not None:
+            areas = replace(areas, X=calibration.X)
+            added = calibration.added_at_pilot(y, variances.value, sampled)
         if variances.smoothed is not None:
             variances = replace(variances, value=variances.smoothed)
         z = log_sizes(areas, variances)
         trend = size_trend(areas, variances, z)
-        sampled = areas.sampled
-        y = areas.y[sampled]
-        variance = (variances.value + added)[sampled]
-        factor = triangular_factor(sampled_rows(areas, X))
+        X = sampled_rows(areas, areas.X)
+        factor = triangular_factor(X)
         # The factor's signs are fixed, so that a seed gives the same draws wherever it is run.
         to_beta = np.linalg.inv(factor) * np.sign(np.diag(factor))
-        basis = sampled_rows(areas, X) @ to_beta
-        rough = rough_fit(basis, variance, y)
-        residual = y - basis @ rough
-        posterior = size_posterior.posterior(residual, basis, trend[sampled], z[sampled], variance)
-        return cls(areas, variances, X, added, z, trend, to_beta, to_beta @ rough, posterior)
+        basis = X @ to_beta
+        Z = np.column_stack([basis, trend[sampled]])
+        design = SizeDesign(Z, z[sampled], variances.value[sampled], added[sampled])
+        rough = to_beta @ rough_fit(basis, design.variance + design.added, y)
+        return cls(areas, variances, added, z, trend, to_beta, rough, design, calibration)
+
+    @cached_property
+    def residual(self) -> Array:
+        """The sampled areas' y, less the rough regression."""
+        return sampled_rows(self.areas, self.areas.y - self.areas.X @ self.rough)
+
+    @cached_property
+    def posterior(self) -> size_posterior.SizePosterior:
+        design = self.design
+        basis = design.Z[:, :-1]
+        trend = design.Z[:, -1]
+        variance = design.variance + design.added
+        return size_posterior.posterior(self.residual, basis, trend, design.z, variance)
+
+    @property
+    def record(self) -> Record:
+        """What a result says of this model."""
+        trend = size_is_predictor(self.areas, self.variances)
+        return Record(
+            model_spec=replace(spec_of(self.areas), size_spread=True, size_trend=trend),
+            noisy_covariates=noisy_names(self.areas),
+            variances_note=self.variances.note or None,
+        )
 
     def effects(self, rows: slice, spread: Array, slope: Array) -> Array:
         """The effects' variances as (areas, columns of log tau^2 and the power).
@@ -137,13 +158,12 @@ class SizeModel:
 
     @cached_property
     def _X_and_trend(self) -> Array:
-        return np.column_stack([self.X, self.trend])
+        return np.column_stack([self.areas.X, self.trend])
 
     @cached_property
     def typical(self) -> Array:
         """Each effect's variance at the posterior mean of log tau^2 and the power."""
-        spread = self.posterior.spread @ self.posterior.weight
-        return self.effects(slice(None), spread[:, None], np.zeros(1))[:, 0]
+        return self.effects(slice(None), self.posterior.mean_spread[:, None], np.zeros(1))[:, 0]
 
     def moments(self) -> Array:
         """Rows of each area's posterior mean and variance of theta, and its mean shrinkage."""
@@ -152,14 +172,16 @@ class SizeModel:
         weight = posterior.weight
         covariance = posterior.root @ posterior.root.mT
         slope = self._if_trend(np.sqrt(posterior.mean[:, -1] ** 2 + covariance[:, -1, -1]))
-        y = np.where(self.areas.sampled, self.areas.y, self.X @ self.rough)
+        y = np.where(self.areas.sampled, self.areas.y, self.areas.X @ self.rough)
         moments = np.empty((3, len(y)))
         for rows in blocks(len(y), len(weight) + covariance[0].size, least=16):
-            Z = np.column_stack([self.X[rows] @ self.to_beta, self.trend[rows]])
+            Z = np.column_stack([self.areas.X[rows] @ self.to_beta, self.trend[rows]])
             effect = self.effects(rows, spread, slope)
             B = 1 / (1 + effect / self.variances.or_infinite[rows, None])
             # At each node, theta's mean less y, and its squared error about the overall mean.
-            shift = B * (Z @ posterior.mean.T + (self.X[rows] @ self.rough - y[rows])[:, None])
+            shift = B * (
+                Z @ posterior.mean.T + (self.areas.X[rows] @ self.rough - y[rows])[:, None]
+            )
             mean_shift = shift @ weight
             squares = B * effect + B**2 * (row_products(Z) @ covariance.reshape(len(weight), -1).T)
             squares += (shift - mean_shift[:, None]) ** 2
@@ -173,8 +195,12 @@ class SizeModel:
     def parameters(self, draws: int, rng: np.random.Generator) -> tuple[Array, Array, Array]:
         """Draws of (log tau^2, power), of beta and of the slope, along the last axis."""
         spread, coefficients = self.posterior.draw(draws, rng)
+        return spread, *self.beta_and_slope(coefficients)
+
+    def beta_and_slope(self, coefficients: Array) -> tuple[Array, Array]:
+        """From columns of the design's coefficients."""
         beta = self.rough[:, None] + self.to_beta @ coefficients[:-1]
-        return spread, beta, self._if_trend(coefficients[-1])
+        return beta, self._if_trend(coefficients[-1])
 
     def theta(self, spread: Array, beta: Array, slope: Array, **others: Array) -> ThetaGivenY:
         """Theta under each draw of the parameters. The `others` are only reported with them."""
@@ -189,16 +215,22 @@ class SizeModel:
             slope=self.variances.slope,
         )
 
+    def for_means(self, variance: Array) -> tuple[Array, dict[int, str]]:
+        """The variances by which estimates go back to the user's scale, and notes on any medians.
+
+        On the log scale, an area with no stable mean gets a variance of 0, and so its median.
+        """
+        if self.areas.scale.name != "log":
+            return variance, {}
+        skewed = too_skewed(np.sqrt(variance), tail_df(self.areas, self.variances.df))
+        notes = dict.fromkeys(np.flatnonzero(skewed).tolist(), MEDIAN_NOTE)
+        return np.where(skewed, 0, variance), notes
+
     @cached_property
     def prediction(self) -> Prediction:
         areas = self.areas
         mean, variance, shrinkage = self.moments()
-        notes = {}
-        if areas.scale.name == "log":
-            # With no variance, the estimate goes back to the user's scale as a median.
-            skewed = too_skewed(np.sqrt(variance), tail_df(areas, self.variances.df))
-            variance = np.where(skewed, 0, variance)
-            notes = dict.fromkeys(np.flatnonzero(skewed).tolist(), MEDIAN_NOTE)
+        variance, notes = self.for_means(variance)
         weight = self.posterior.weight
         *coefficients, slope = weight @ self.posterior.mean
         log_tau2, power = self.posterior.spread
@@ -211,15 +243,13 @@ class SizeModel:
             offset=slope * self.trend,
         )
         tau = weight @ np.exp(log_tau2 / 2)
-        trend = size_is_predictor(areas, self.variances)
-        spec = replace(spec_of(areas), size_spread=True, size_trend=trend)
         return Prediction(
             mean,
             shrinkage,
             lambda: variance,
             regression=regression,
             scalars={"tau": tau, "size_power": weight @ power, "size_slope": slope},
-            record=Record(model_spec=spec, noisy_covariates=noisy_names(areas)),
+            record=self.record,
             notes=notes,
         )
 
