@@ -145,7 +145,8 @@ def print_estimates(result: Result, flags: Flags) -> None:
             chosen = record_of(group["estimates"])
             line = f"chosen by {chosen.criterion}: {chosen.formula}"
             say(f"{name}: {line}" if name else line)
-    facts = [f"{record.method} with {100 * record.level:g}% {record.interval} intervals"]
+    kind = "sized posterior" if record.sized_posterior else record.interval
+    facts = [f"{record.method} with {100 * record.level:g}% {kind} intervals"]
     for name in ("alpha", "tau", "rho"):
         if name in estimates and not estimates[name].dims:
             facts.append(f"{name} {float(estimates[name]):.4g}")

@@ -135,6 +135,8 @@ class AreaFit:
     model: AreaModel
 
     def estimates(self) -> Estimates:
+        if "size_slope" in self.model.prediction.scalars:
+            warn_if_tracking(self.model.areas, self.model.variances)
         return estimates_from(self.model)
 
     def draws(self, request: Request) -> Draws:
@@ -149,9 +151,9 @@ class AreaFit:
             warn(message + phrase("Leave {interval=} out."), "coverage")
         if interval != "direct":
             warn_if_skewed(model.variances)
-        if "size_slope" in replicates.parameters:
+        if "size_slope" in replicates.parameters.keys() - model.prediction.scalars.keys():
             warn_if_tracking(model.areas, model.variances)
-        note = model.variances.note if interval in ("sized", "posterior") else ""
+        note = model.variances.note if interval == "sized" else ""
         bounds = None
         if interval in BOUNDS:
             bounds = partial(BOUNDS[interval], model, level=request.ci_prob)

@@ -58,7 +58,8 @@ def _problem(source: AreaData | Result) -> Problem:
 def plot_sure(areas: AreaData | Result, *, ax: Any = None) -> Any:
     """The risk estimate over alpha and tau, with the CBP at its minimum, the EBLUP and the OBP.
 
-    Takes the `AreaData`, or a result of `fit` or `bootstrap`.
+    Takes the `AreaData`, or a result of `fit` or `bootstrap`. Whatever the result's method, this
+    is the paper's risk estimate, which `method="cbp"` minimises.
     """
     from matplotlib.colors import BoundaryNorm
 
@@ -102,7 +103,11 @@ def plot_weights(result: AreaData | Result, *, ax: Any = None) -> Any:
     count = len(table)
     error = table["model_se"]
     variance = error.to_numpy() ** 2
-    tau2 = [float(estimates.get(name, estimates["tau"])) ** 2 for name in ("tau_mle", "tau_bpe")]
+    tau2: list[Any]
+    if record_of(estimates).spec.size_spread:
+        tau2 = [variance * (1 / table["shrinkage"].to_numpy() - 1)] * 2
+    else:
+        tau2 = [float(estimates.get(n, estimates["tau"])) ** 2 for n in ("tau_mle", "tau_bpe")]
     eblup = compromise_weights(variance, 1, *tau2) * count
     obp = compromise_weights(variance, 0, *tau2) * count
     used = table["weight"] / table["weight"].sum() * count

@@ -168,6 +168,11 @@ class Record:
         """The level of the intervals, or the default one if there are none."""
         return self.ci_prob or 0.95
 
+    @property
+    def sized_posterior(self) -> bool:
+        """Whether the intervals are the `sized` ones of space or time, which refit nothing."""
+        return self.interval == "sized" and (self.spec.spatial or self.spec.temporal)
+
     def worded(self, text: Text) -> str:
         """A message in the words of the interface that made the result."""
         return Message.of(text).render(command=self.command is not None)

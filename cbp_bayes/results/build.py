@@ -17,8 +17,9 @@ from cbp_bayes.results.quantiles import HEADLINE, limits_around
 #: Variables that stay on the model's scale under a transform.
 _MODEL_SCALE = frozenset(
     {"beta", "tau", "tau_mle", "tau_bpe", "sure", "shrinkage", "model_se", "residual", "sigma2"}
-    | {"tau_area", "tau_time"}
+    | {"tau_area", "tau_time", "size_slope"}
 )
+_ON_LIMIT = "the estimate fell outside its interval, which was widened to reach it"
 
 
 @dataclass(frozen=True)
@@ -94,7 +95,7 @@ def _sizes(areas: AreaData, effective: bool = False) -> dict[str, Array]:
 
 
 def _final_values(areas: AreaData, by_area: dict[str, Array]) -> dict[str, Array]:
-    """Exact areas keep their value, censored ones get none, and an interval holds its estimate."""
+    """Exact areas keep their value, and censored ones get none."""
     if_exact: dict[str, Any] = dict.fromkeys(("theta", "lower", "upper"), areas.direct)
     if_exact |= dict.fromkeys(("rmse", "shrinkage", "model_se"), 0.0)
     final = {}
@@ -102,12 +103,25 @@ def _final_values(areas: AreaData, by_area: dict[str, Array]) -> dict[str, Array
         if name in if_exact and areas.exact.any():
             values = np.where(areas.exact, if_exact[name], values)
         final[name] = np.where(areas.censored, np.nan, values) if areas.censored.any() else values
-    return limits_around(final["theta"], final) if "lower" in final else final
+    return final
+
+
+def _outside_interval(final: dict[str, Array]) -> dict[int, str]:
+    """Notes for the estimates that their intervals miss by more than rounding."""
+    if "lower" not in final:
+        return {}
+    theta = final["theta"]
+    miss = np.maximum(final["lower"] - theta, theta - final["upper"])
+    rows = np.flatnonzero(miss > 1e-9 * (np.abs(theta) + np.abs(final["upper"])))
+    return dict.fromkeys(rows.tolist(), _ON_LIMIT)
 
 
 def estimates_group(areas: AreaData, estimates: Estimates) -> xr.Dataset:
     """The `estimates` Dataset, with no record yet."""
     final = _final_values(areas, estimates.by_area)
+    outside = _outside_interval(final)
+    if "lower" in final:
+        final = limits_around(final["theta"], final)
     warn_of_crossing(areas, final.get("lower", final["theta"]), final.get("upper", final["theta"]))
     by_row: dict[str, Any] = {name: final[name] for name in HEADLINE if name in final}
     by_row |= {"direct": areas.direct.copy(), "direct_se": areas.direct_se.copy(), **final}
@@ -116,9 +130,9 @@ def estimates_group(areas: AreaData, estimates: Estimates) -> xr.Dataset:
     # The checks of a model's residuals also need the sample sizes and X.
     if "residual" in by_row:
         by_row |= {n: v for n, v in _sizes(areas, effective=True).items() if n not in by_row}
-    if areas.notes or estimates.notes:
+    if areas.notes or estimates.notes or outside:
         notes = by_row["note"] = np.full(len(areas), "", dtype=object)
-        for row, note in (*areas.notes.items(), *estimates.notes.items()):
+        for row, note in (*areas.notes.items(), *estimates.notes.items(), *outside.items()):
             notes[row] = "; ".join(filter(None, (notes[row], note)))
     if areas.panel is not None:
         by_row["row"] = np.arange(len(areas))

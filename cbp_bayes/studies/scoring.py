@@ -32,7 +32,7 @@ THIRDS = ("coverage_precise", "coverage_middle", "coverage_noisy")
 #: Each score is a ratio, and a batch gives the totals of its numerator and denominator.
 SCORES = (
     "mspe", "mse", "coverage", "width", "width_ratio", *THIRDS, "coverage_unsampled",
-    "mse_unsampled", "mse_change", "coverage_change", "width_change",
+    "coverage_extreme", "mse_unsampled", "mse_change", "coverage_change", "width_change",
 )  # fmt: skip
 #: The search's effort for a whole batch, where speed counts for more than a fit's last digits.
 _EFFORT = Effort(step=0.2, cells=32, tolerance=0.013)
@@ -120,6 +120,14 @@ def _thirds(areas: AreaData, noisy: np.ndarray, rng: np.random.Generator) -> lis
     return np.array_split(rows[np.argsort(noise[rows], kind="stable")], 3)
 
 
+def _most_extreme(truth: Array, noisy: np.ndarray) -> np.ndarray:
+    """The rows of the twentieth with the lowest true values, and of that with the highest."""
+    rows = np.flatnonzero(noisy)
+    rows = rows[np.argsort(truth[rows], kind="stable")]
+    count = -(-len(rows) // 20)
+    return np.append(rows[:count], rows[len(rows) - count :])
+
+
 def _by_row(result: Any, areas: AreaData) -> tuple[dict[str, Array], float | None]:
     """A method's `theta` and any `lower` and `upper` by row, and the level of any intervals."""
     if isinstance(result, list) or getattr(result, "ndim", 0) == 1:
@@ -163,6 +171,7 @@ def score_one(survey: Any, methods: list[Method], seed: int) -> Array:
             scores["width_ratio"] = width, (upper - lower)[noisy].sum()
             covered = (estimates["lower"] <= truth) & (truth <= estimates["upper"])
             subsets = {"coverage": noisy, "coverage_unsampled": predicted, **thirds}
+            subsets["coverage_extreme"] = _most_extreme(truth, noisy)
             for name, rows in subsets.items():
                 scores[name] = covered[rows].sum(), len(covered[rows])
         if areas.panel is not None:

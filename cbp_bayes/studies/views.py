@@ -34,6 +34,8 @@ def table(study: xr.Dataset, *, overall: bool = False) -> pd.DataFrame:
             if name in scores.obj:
                 columns[f"{name}_least"] = scores[name].min()
                 columns[f"{name}_mean"] = scores[name].mean()
+        if "coverage_extreme" in scores.obj:
+            columns["coverage_extreme_mean"] = scores["coverage_extreme"].mean()
         for name in ("relative_width", "relative_mse", "width_ratio", "relative_mspe"):
             if name in scores.obj:
                 columns[name] = scores[name].agg(lambda values: np.exp(np.log(values).mean()))

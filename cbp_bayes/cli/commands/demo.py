@@ -37,10 +37,9 @@ def run_demo(flags: Flags) -> None:
     title = "School performance in California's counties"
     print(f"\n{title}, from a sample of 200 schools\n{schools.attrs['source']}\n")
     areas = AreaData.from_frame("y ~ meals + ell + college", schools, bounds=(0, None), **columns)
-    results = {
-        name: bootstrap(areas, method=name, rng=1) for name in ("direct", "eblup-reml", "cbp")
-    }
-    outputs.print_estimates(results["cbp"], {})
+    methods = ("direct", "eblup-reml", "cbp", "cbp-sized")
+    results = {name: bootstrap(areas, method=name, rng=1) for name in methods}
+    outputs.print_estimates(results["cbp-sized"], {})
 
     comparison = compare(results, schools["truth"].to_numpy())
     print(f"\nError against the true county means, in the {areas.sampled.sum()} sampled counties\n")
@@ -51,7 +50,7 @@ def run_demo(flags: Flags) -> None:
         "coverage": [f"{value:.0%}" for value in comparison["coverage"].values],
     }
     outputs.print_table(pd.DataFrame(scores))
-    groups = unpack(results["cbp"])
+    groups = unpack(results["cbp-sized"])
     record = Record(
         source=schools.attrs["source"],
         command="cbp-bayes demo",

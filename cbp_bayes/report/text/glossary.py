@@ -16,8 +16,8 @@ from cbp_bayes.results.parts.split import is_panel
 _ON_AVERAGE = "That holds on average over the areas, and an unusual area is covered less often."
 _SHORT = "This kind of interval covers less often than that, and is meant for comparisons."
 _PROMISES = {
-    "sized": "That holds on average over small, middling and large areas, and an unusual area is "
-    "covered less often.",
+    "sized": "That holds on average over small, middling and large areas. An unusual area is "
+    "covered less often, and so are those whose true values are the highest or the lowest.",
     "fab": "That holds for each sampled area, even if the regression is wrong.",
     "direct": "They use each area's own sample and no model.",
     "naive": _SHORT,

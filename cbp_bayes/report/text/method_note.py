@@ -33,6 +33,15 @@ _INTERVALS = {
     "fab": "They rest on each area's own sample, and use the model only to be shorter.",
     "posterior": "They are equal-tailed intervals of the posterior distribution.",
 }
+_SIZED_BOOTSTRAP = (
+    "They come from a Laird–Louis bootstrap of the CBP under the size model, in which small areas "
+    "may vary more or less than large ones. That model was fitted again to {draws:,} simulated "
+    "surveys, so that the intervals allow for the error in all its parameters."
+)
+_SIZED_POSTERIOR = (
+    "They come from {draws:,} draws from the posterior distribution of a Bayesian model, in which "
+    "small areas may vary more or less than large ones. They are not bootstrap intervals."
+)
 _SIZES = {
     "n": "Sample size",
     "effective_n": "Effective sample size",
@@ -142,12 +151,22 @@ def _benchmarking(record: Record) -> list[str]:
     ]
 
 
+def _sized_bootstrap(record: Record) -> bool:
+    """Releases that named no model mixed those refits with draws from a posterior."""
+    return record.interval == "sized" and record.model is not None and not record.sized_posterior
+
+
 def _intervals(record: Record, table: pd.DataFrame) -> list[str]:
     if "lower" not in table:
         return ["No intervals were computed."]
+    origin = _INTERVALS.get(record.interval or "", "")
+    if record.sized_posterior:
+        origin = _SIZED_POSTERIOR
+    elif _sized_bootstrap(record):
+        origin = _SIZED_BOOTSTRAP
     return [
         promise(record),
-        _INTERVALS.get(record.interval or "", "").format(draws=record.draws or 0),
+        origin.format(draws=record.draws or 0),
         "They do not allow for bias in the survey, such as from non-response or the wording of "
         "questions, nor for areas with no sample being unlike those with one. Two intervals that "
         "overlap do not show that the areas are alike.",
@@ -166,7 +185,7 @@ def _fitness(table: pd.DataFrame, caution: float, suppress: float) -> list[str]:
 
 def _references(record: Record, model: Description) -> list[str]:
     works = ["book"]
-    if record.interval in ("adjusted", "laird-louis"):
+    if record.interval in ("adjusted", "laird-louis") or _sized_bootstrap(record):
         works.append("laird")
     if record.interval == "fab":
         works.append("fab")

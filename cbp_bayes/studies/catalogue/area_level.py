@@ -16,6 +16,14 @@ _NINE_SETTINGS = [
     {"K": 50, "effects": "t3"},
     *grid(K=30, beta1=[2, 5]),
 ]
+_GROWING_SPREAD = grid(K=[30, 50, 100], spread=1)
+_LATENT_GROUPS = [
+    *grid(K=range(5, 51, 5), beta1=1),
+    *grid(K=30, beta1=[0, 0.25, 0.5, 0.75, 1.5, 2, 3, 4, 5]),
+]
+_IRRELEVANT_COVARIATES = grid(K=50, beta1=[2, 0.5], q=range(13))
+_IGNORED_SIZE = grid(sigma2=[0.5, 1.5], rho=_RHO)
+_NON_NORMAL = grid(effects=["mixture", "uniform"], rho=_RHO)
 _INTERVALS = {
     name: {"interval": name} for name in ("sized", "adjusted", "laird-louis", "naive", "fab")
 }
@@ -37,30 +45,38 @@ STUDIES = {
     "latent-groups": _paper_study(
         "Two latent groups that the model leaves out (section 5.1, first figure)",
         _GROUPS,
-        grid(K=range(5, 51, 5), beta1=1) + grid(K=30, beta1=[0, 0.25, 0.5, 0.75, 1.5, 2, 3, 4, 5]),
+        _LATENT_GROUPS,
         _PAPER_METHODS,
         axes=("K", "beta1"),
     ),
     "irrelevant-covariates": _paper_study(
         "The same with q irrelevant covariates (section 5.1, second figure)",
         _GROUPS,
-        grid(K=50, beta1=[2, 0.5], q=range(13)),
+        _IRRELEVANT_COVARIATES,
         _PAPER_METHODS,
         axes=("q",),
     ),
     "ignored-size": _paper_study(
         "Sample size as an ignored covariate (section 5.2, first figure)",
         _SIZES,
-        grid(sigma2=[0.5, 1.5], rho=_RHO),
+        _IGNORED_SIZE,
         _PAPER_METHODS,
         axes=("rho",),
     ),
     "non-normal": _paper_study(
         "The same with effects that are not normal (section 5.2, second figure)",
         _SIZES,
-        grid(effects=["mixture", "uniform"], rho=_RHO),
+        _NON_NORMAL,
         (*_PAPER_METHODS, "cbp-multitau"),
         axes=("rho",),
+    ),
+    "paper-with-sizes": _paper_study(
+        "The CBP under the size model, in every setting of sections 5.1 and 5.2",
+        Batched(paper.with_sizes),
+        _LATENT_GROUPS + _IRRELEVANT_COVARIATES + _IGNORED_SIZE + _NON_NORMAL,
+        {"cbp-sized": {"method": "cbp-sized", "variances": "known"}},
+        replications=500,
+        baseline=("cbp", "cbp"),
     ),
     "population-mean": _paper_study(
         "Eight estimates of the average over areas (Table 1)",
@@ -94,9 +110,16 @@ STUDIES = {
     "coverage-spread": _coverage_study(
         "Coverage when noisier areas also vary more",
         _SIZES,
-        grid(K=[30, 50, 100], spread=1),
+        _GROWING_SPREAD,
         {name: _INTERVALS[name] for name in ("sized", "adjusted", "fab")} | _INTEGRATE,
         replications=500,
+    ),
+    "coverage-sizes": _coverage_study(
+        "The default's coverage in the nine settings and those three, given the sample sizes",
+        Batched(paper.with_sizes),
+        [setting | {"unsampled": 10} for setting in _NINE_SETTINGS] + _GROWING_SPREAD,
+        {"bootstrap": {}},
+        replications=400,
     ),
     "coverage-schools": _coverage_study(
         "Repeated 3% samples of California's schools",

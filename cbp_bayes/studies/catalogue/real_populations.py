@@ -42,11 +42,16 @@ def textbook_reml(areas: AreaData, rng: np.random.Generator) -> xr.Dataset:
 
 
 _DEFAULTS = {"bootstrap": {}, "integrate": {"engine": "quadrature"}}
+#: With the default's variances, so that these compare the estimators alone.
+_LIKE_FOR_LIKE = {
+    "cbp": {"engine": "point", "method": "cbp", "guard": False},
+    "reml": {"engine": "point", "method": "eblup-reml"},
+}
 _MEANS = Study(
     "Twelve real populations with known means",
     league,
     grid(population=list(populations.LEAGUE)),
-    _DEFAULTS | {"pool": {"variances": "pool"}, "reml, raw": textbook_reml},
+    _DEFAULTS | _LIKE_FOR_LIKE | {"fab": {"interval": "fab"}, "reml, raw": textbook_reml},
     replications=100,
     intervals=True,
     baseline=("shrink, adjusted", {"variances": "shrink", "interval": "adjusted"}),
@@ -55,7 +60,7 @@ STUDIES = {
     "league": _MEANS,
     "league-further": replace(
         _MEANS,
-        title="Six more, which played no part in choosing the methods",
+        title="Twelve more, which played no part in choosing the methods",
         settings=grid(population=list(populations.FURTHER)),
     ),
     "league-counts": replace(

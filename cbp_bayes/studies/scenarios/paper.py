@@ -1,7 +1,7 @@
 """Simulated area-level surveys, made many at a time on one design."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import brentq
@@ -22,13 +22,15 @@ class Surveys:
     variance: Array
     y: Array
     truth: Array
+    n: Array | None = None  # the sample sizes, if the methods are told them
 
     def data_set(self, row: int) -> tuple[AreaData, Array]:
         """One data set in the form that a user's scenario gives."""
         gap = np.full(len(self.X) - len(self.variance), np.nan)
         y = np.append(self.y[row], gap)
         variance = np.append(self.variance, gap)
-        return AreaData.from_arrays(y, self.X, var=variance), self.truth[row]
+        n = None if self.n is None else np.append(self.n, gap)
+        return AreaData.from_arrays(y, self.X, var=variance, n=n), self.truth[row]
 
 
 @dataclass(frozen=True)
@@ -123,3 +125,9 @@ def either(rng: np.random.Generator, count: int, **setting: float) -> Surveys:
     """Section 5.1's design if the setting has `beta1`, and otherwise section 5.2's."""
     design: Callable[..., Surveys] = latent_groups if "beta1" in setting else ignored_size
     return design(rng, count, **setting)
+
+
+def with_sizes(rng: np.random.Generator, count: int, **setting: float) -> Surveys:
+    """As `either`, with the paper's sample sizes given to the methods."""
+    surveys = either(rng, count, **setting)
+    return replace(surveys, n=setting.get("sigma2", 1.0) / surveys.variance)

@@ -126,6 +126,16 @@ FURTHER = {
         "openintro", "loans_full_schema", "state", "homeownership", (), 20, lambda y: y == "RENT"
     ),
     "homeruns": RData("plyr", "baseball", "team", "hr", ("year",), 20),
+    "chemistry": RData("mlmRev", "Chem97", "lea", "score", ("gcsescore",), 10),
+    "vocabulary": RData("carData", "GSSvocab", "age", "vocab", ("educ",), 15),
+    "searches": RData(
+        "carData", "MplsStops", "neighborhood", "personSearch", (), 25, lambda y: y == "YES"
+    ),
+    "bribes": RData("stevedata", "wvs_justifbribe", "country", "f117", (), 30),
+    "kitchens": RData(
+        "causaldata", "restaurant_inspections", "business_name", "inspection_score", (), 6
+    ),
+    "houses": RData("ggplot2", "txhousing", "city", "median", ("year",), 6),
 }
 SOURCES = LEAGUE | FURTHER
 
