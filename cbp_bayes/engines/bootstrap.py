@@ -55,13 +55,12 @@ def bootstrap(
         container that `pm.sample` returns on the installed stack.
     """
     spec = spec_of(areas, neighbours)
-    method = choose_method(method, areas, spec, variances, interval)
-    model = choose("bootstrap", spec, method)
-    call = call.using(method=method)
+    settings = choose_method(areas, spec, Settings(method, variances, neighbours, guard), interval)
+    model = choose("bootstrap", spec, settings.method)
+    call = call.using(method=settings.method)
     interval = choose_interval(model, spec, interval)
     if interval != "direct":
         call = call.using(interval=interval)
     check_memory(areas, draws, kept_arrays(areas, variances, keep_draws) + model.arrays)
     request = Request("bootstrap", interval, draws, ci_prob, keep_draws, Streams(*generator(rng)))
-    settings = Settings(method, variances, neighbours, guard)
     return pack(finish(model, spec, partial(model.fit, areas, settings), call, request))

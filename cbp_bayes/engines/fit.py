@@ -40,8 +40,8 @@ def fit(
         method: `cbp-sized`, the CBP with effects that depend on sample size; `cbp`, the paper's;
             `cbp-plugin`, `cbp-multitau`, `obp`, `eblup-reml`, `eblup-ml`, `eblup-ure`, `eblup-fh`,
             `eblup-adjusted` or `direct`. `auto` is `cbp-sized` where the areas have sample sizes.
-            It is `cbp` without them, with neighbours or time, and with `known` or `shrink`
-            variances.
+            It is `cbp` without them, with neighbours or time, and if `variances` or `guard` is
+            not at its default.
         variances: How the sampling variances are treated. `known` takes them as they are.
             With `n` or `df`, `pool` gives all areas one variance for each respondent, and `shrink`
             moves each area's own towards that. `auto` is `known` without `n` or `df`, and with
@@ -58,10 +58,9 @@ def fit(
         The `estimates` Dataset. The REML, ML, moment and adjusted EBLUPs carry an analytic `rmse`.
     """
     spec = spec_of(areas, neighbours)
-    method = choose_method(method, areas, spec, variances)
-    model = choose("fit", spec, method)
-    call = call.using(method=method)
-    settings = Settings(method, variances, neighbours, guard)
+    settings = choose_method(areas, spec, Settings(method, variances, neighbours, guard))
+    model = choose("fit", spec, settings.method)
+    call = call.using(method=settings.method)
     return finish(model, spec, partial(model.fit, areas, settings), call)["estimates"]
 
 

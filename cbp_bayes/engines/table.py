@@ -226,18 +226,22 @@ def can_fit(verb_name: str, spec: ModelSpec, method: Any) -> bool:
 
 
 def choose_method(
-    method: str, areas: AreaData, spec: ModelSpec, variances: Any, interval: str = "auto"
-) -> str:
-    """The method that `method=` asks for. `auto` is the CBP, under the size model if it can be.
+    areas: AreaData, spec: ModelSpec, settings: Settings, interval: str = "auto"
+) -> Settings:
+    """The settings with `auto` replaced by a method: the CBP, under the size model if it can be.
 
-    Calls that name these variances or another interval have always had the paper's CBP.
+    A call that chooses the variances, the guard or another interval keeps the paper's CBP, so that
+    a program's numbers stay as they were.
     """
-    if not (isinstance(method, str) and method == "auto"):
-        return method
-    named_variances = isinstance(variances, str) and variances in ("known", "shrink")
-    if named_variances or interval not in ("auto", "sized") or sample_sizes(areas) is None:
-        return "cbp"
-    return SIZE_CBP if can_fit("fit", spec, SIZE_CBP) else "cbp"
+    if not _is_auto(settings.method):
+        return settings
+    at_defaults = _is_auto(settings.variances) and settings.guard and interval in ("auto", "sized")
+    sized = at_defaults and sample_sizes(areas) is not None and can_fit("fit", spec, SIZE_CBP)
+    return replace(settings, method=SIZE_CBP if sized else "cbp")
+
+
+def _is_auto(option: Any) -> bool:
+    return isinstance(option, str) and option == "auto"
 
 
 def choose_interval(model: Model, spec: ModelSpec, interval: str) -> str:

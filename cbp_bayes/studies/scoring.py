@@ -9,7 +9,6 @@ import numpy as np
 
 from cbp_bayes.core.arrays import Array
 from cbp_bayes.core.cbp.compression import make_design
-from cbp_bayes.core.cbp.fit import METHODS as PAPER_METHODS
 from cbp_bayes.core.cbp.fit import Problem
 from cbp_bayes.core.cbp.oracle import fit_oracle
 from cbp_bayes.core.cbp.population_mean import estimate_average
@@ -53,7 +52,7 @@ class Method:
         method = self.options.get("method")
         guarded = self.options.get("guard", True) and "cbp" in str(method)
         plain = set(self.options) <= {"method", "guard"}
-        return method in (*PAPER_METHODS, "direct") and plain and not guarded
+        return method not in (None, "auto", "cbp-sized") and plain and not guarded
 
 
 def _totals(**scores: tuple[Any, Any]) -> Array:

@@ -32,7 +32,8 @@ def rows_of(engine):
 def forms_of(row):
     """A row's model alone and with each further feature, as words joined by '+'."""
     words = [*row.needs, *([] if "cbp" in row.methods else row.methods[:1])]
-    further = [[], *([feature] for feature in row.allows)]
+    # A method that has the size model has it unasked.
+    further = [[], *([feature] for feature in row.allows if not feature.startswith("size_"))]
     return ["+".join(words + more) or "independent" for more in further]
 
 

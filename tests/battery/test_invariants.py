@@ -156,11 +156,14 @@ def features_of(case):
         return set()
     by_default = case.variances in ("auto", "pool") and "spread" not in case.features
     sized = case.engine == "quadrature" or (case.engine == "pymc" and by_default)
+    if case.engine in ("point", "bootstrap"):
+        auto = case.method is None and case.variances == "auto"
+        sized = case.method == "cbp-sized" or (auto and case.features <= {"noisy_covariates"})
     return case.features | ({"size_spread", "size_trend"} if sized else set())
 
 
 def test_the_cases_reach_every_model_and_feature():
-    assert WORDS.keys() == FEATURES == set().union(*(case.features for case in EVERY))
+    assert WORDS.keys() == FEATURES == set().union(*map(features_of, EVERY))
     assert set(rows_of("pymc")[0].allows) <= set().union(*(case.features for case in SAMPLED))
     quick = [unpack(fitted(case))["estimates"] for case in [*CASES, *NESTED, SAMPLED[3]]]
     assert {model_of(record_of(one)).name for one in quick} == {row.name for row in MODELS}

@@ -85,7 +85,7 @@ def test_integrate_is_advised_only_where_it_allows_for_size(sizes):
     table = pd.DataFrame({"y": rng.normal(np.log(n), 0.3 + se), "se": se, "n": n})
     table.loc[0, "y"] = np.nan
     areas = cb.AreaData.from_frame("y ~ 1", table, se="se", **sizes)
-    trend = cb.diagnose(cb.fit(areas)).findings.loc["mean_trend"]
+    trend = cb.diagnose(cb.fit(areas, method="cbp")).findings.loc["mean_trend"]
     assert trend["flagged"]
     assert ("cb.integrate" in trend["advice"]) == bool(sizes)
     assert record_of(cb.integrate(areas, rng=1)["estimates"]).spec.size_trend == bool(sizes)

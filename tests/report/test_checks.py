@@ -16,8 +16,9 @@ def survey(slope=0.0, power=0.0, curve=0.0, count=200):
     return pd.DataFrame({"y": y, "x": x, "se": se, "n": np.ceil(8 / se**2)})
 
 
-def findings(table, formula="y ~ x", **options):
-    return cb.diagnose(cb.fit(cb.AreaData.from_frame(formula, table, se="se", **options))).findings
+def findings(table, formula="y ~ x", method="cbp", **options):
+    areas = cb.AreaData.from_frame(formula, table, se="se", **options)
+    return cb.diagnose(cb.fit(areas, method=method)).findings
 
 
 def test_each_fault_is_found_with_advice():
@@ -35,6 +36,7 @@ def test_the_advised_term_is_the_sample_size_and_ends_the_trend():
     assert found.loc["mean_trend", "advice"].startswith("Add log(n)")
     assert not found["advice"].str.contains("log(se)", regex=False).any()
     assert not findings(table, "y ~ x + log(n)", n="n").loc["mean_trend", "flagged"]
+    assert not findings(table, method="auto", n="n").loc["mean_trend", "flagged"]
 
 
 def test_the_residuals_are_remls_whatever_the_method():
@@ -63,7 +65,7 @@ def test_correct_models_are_rarely_flagged():
 
 def test_a_spatial_model_is_advised_only_where_it_would_help():
     areas, pairs = wrong_model(np.random.default_rng(1), "pattern")[0], grid_neighbours()
-    plain = cb.fit(areas)
+    plain = cb.fit(areas, method="cbp")
     assert "spatial" not in cb.diagnose(plain).findings.index
     found = cb.diagnose(plain, neighbours=pairs).findings.loc["spatial"]
     assert found["flagged"]

@@ -25,7 +25,8 @@ def shares():
 def test_binomial_errors_are_recognised_without_the_sizes(shares):
     counted = cb.AreaData.from_frame("p ~ x", shares, events="k", n="n", transform="logit")
     published = cb.AreaData.from_frame("p ~ x", shares, se="se", transform="logit")
-    np.testing.assert_allclose(residuals(cb.fit(published)), residuals(cb.fit(counted)), atol=1e-6)
+    first, second = (residuals(cb.fit(areas, method="cbp")) for areas in (published, counted))
+    np.testing.assert_allclose(first, second, atol=1e-6)
 
 
 def test_a_nested_fit_that_lacks_its_adjusted_means():

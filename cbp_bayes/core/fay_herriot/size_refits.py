@@ -9,10 +9,14 @@ from cbp_bayes.core.arrays import Array, blocks, inverse_root, row_products
 from cbp_bayes.core.fay_herriot.size_cbp import DataSets, SizeDesign, ridge
 from cbp_bayes.core.fay_herriot.size_posterior import log_prior
 
-#: The nodes, in standard deviations of the fit's posterior. They reach far enough to hold a
-#: replicate whose own posterior is centred 3.5 sd away.
-_LATTICE = np.reshape(np.meshgrid(np.linspace(-6.75, 6.75, 19), np.linspace(-6, 6, 13)), (2, -1))
-_OFFSETS = _LATTICE[:, np.hypot(*_LATTICE) < 7]
+#: The nodes lie one standard deviation of the fit's posterior apart, and reach far enough to hold
+#: a replicate whose own posterior is centred 3.5 sd away.
+_LATTICE = np.reshape(np.meshgrid(np.arange(-6.0, 7), np.arange(-6.0, 7)), (2, -1))
+_STEPS = _LATTICE[:, np.hypot(*_LATTICE) < 7.5]
+#: Below the centre they spread out, as log tau^2 has a long tail there. Each has its cell's width.
+_BELOW = np.minimum(_STEPS[0], 0)
+_OFFSETS = np.array([_STEPS[0] - _BELOW**2 / 6, _STEPS[1]])
+_WIDTHS = 1 - _BELOW / 3
 #: A pattern of weights over the nodes is dropped if its sum of squares is this share of the
 #: largest. Weights then keep about six digits.
 _NEGLIGIBLE = 1e-13
@@ -87,5 +91,5 @@ class SpreadGrid:
         scatter = self.design.scatter(data.y)
         log_weight = log_prior(log_tau2, power, scatter, data.power_mean)
         log_weight -= (self.log_determinant[:, None] + self._residual_squares(data)) / 2
-        weight = np.exp(log_weight - log_weight.max(axis=0))
+        weight = np.exp(log_weight - log_weight.max(axis=0)) * _WIDTHS[:, None]
         return self.nodes @ weight / weight.sum(axis=0)

@@ -13,21 +13,27 @@ from cbp_bayes.randomness import Streams
 from cbp_bayes.results.draws import Replicates
 
 
+def widened(effect: Array, predicted: Array, slope: float) -> Array:
+    """The effects' variance, at their `predicted` values, if variances rise with the level.
+
+    The variance of theta given y then rises by the same `slope`, while its mean stays linear
+    (Morris 1983). That is applied only where it widens, so that a sample which missed the large
+    values gains nothing, and the slope is held to 1 for each sd of effect.
+    """
+    rise = np.maximum(predicted * np.sign(slope), 0)
+    return effect + rise * np.minimum(abs(slope) * effect, np.sqrt(effect))
+
+
 @dataclass(frozen=True)
 class ThetaGivenY:
-    """Draws of the parameters, and under each N(y + B (mean - y), B effect), B being the shrinkage.
-
-    Where variances rise with the level by `slope`, so does the variance of theta given y, while
-    its mean stays linear (Morris 1983). That is applied only where it widens, so that a sample
-    which missed the large values gains nothing, and the slope is held to 1 for each sd of effect.
-    """
+    """Draws of the parameters, and under each N(y + B (mean - y), B effect), B the shrinkage."""
 
     areas: AreaData
     variances: Variances
     mean: Callable[[Any], Array]  # the regression for some rows, as (areas, draws)
     effect: Callable[[slice], Array]  # the effects' variance, likewise
     parameters: dict[str, Array]  # draws along the first axis
-    slope: float = 0.0
+    slope: float = 0.0  # as in `Variances`
 
     def __len__(self) -> int:
         return len(self.parameters["beta"])
@@ -48,8 +54,7 @@ class ThetaGivenY:
             theta = self.mean(rows)
             theta -= y[rows]
             if self.slope:
-                rise = np.maximum((B - 1) * theta * np.sign(self.slope), 0)
-                effect = effect + rise * np.minimum(abs(self.slope) * effect, np.sqrt(effect))
+                effect = widened(effect, (B - 1) * theta, self.slope)
             theta *= B
             theta += y[rows]
             B *= effect
