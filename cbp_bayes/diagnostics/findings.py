@@ -97,9 +97,10 @@ def _could_use_fab(record: Record) -> bool:
 
 def _fab(record: Record) -> Message:
     """How to ask for those intervals, which only the bootstrap has."""
-    if record.engine == "bootstrap":
-        return phrase('{interval="fab"}')
-    return phrase('{cb.bootstrap} with {interval="fab"}')
+    options = phrase('{interval="fab"}')
+    if record.method == "cbp-sized":  # Left to `auto`, the method would change with the interval.
+        options += phrase(' and {method="cbp-sized"}')
+    return options if record.engine == "bootstrap" else phrase("{cb.bootstrap} with ") + options
 
 
 def _could_take_logs(evidence: Evidence) -> bool:

@@ -49,9 +49,14 @@ def local_loop(X, variance, fits):
         local_fit(mean + sd * rng.standard_normal(len(X)), X, variance)
 
 
-def floor(K, draws):
-    """What no bootstrap can avoid: two normal draws for each area and replicate, and quantiles."""
+def floor(K, draws, df=None):
+    """What no bootstrap can avoid: two normal draws for each area and replicate, and quantiles.
+
+    Variances that are estimated on `df` degrees of freedom take a chi-square draw too.
+    """
     rng = np.random.default_rng(1)
+    if df is not None:
+        rng.chisquare(df[:, None], (K, draws))
     rng.standard_normal((K, draws))
     np.quantile(rng.standard_normal((K, draws)), [0.025, 0.975], axis=1)
 

@@ -28,7 +28,8 @@ def one_sample(people, rng):
     survey, true = np.average(table["y"], weights=size), np.average(truth, weights=size)
     region = np.arange(len(size)) // 5
     regional = np.bincount(region, size * truth) / np.bincount(region, size)
-    ways = {"default": {}, "fab": {"interval": "fab"}, "direct": {"method": "direct"}}
+    fab = {"method": "cbp-sized", "interval": "fab"}
+    ways = {"default": {}, "fab": fab, "direct": {"method": "direct"}}
     for way, options in ways.items():
         fit = cb.bootstrap(areas, draws=400, rng=rng, **options)
         results = {

@@ -90,9 +90,14 @@ def loops():
 
 
 def floor():
-    ours, other = seconds(boot(survey(3000, 6)), lambda: baselines.floor(3000, DRAWS))
-    case = "Bootstrap, K = 3,000, over the floor"
-    row(case, f"{ours:.3g} s", f"{other:.3g} s", f"{ours / other:.2f}× the floor")
+    sized = with_sizes(3000)
+    for case, run, df in (
+        ("known variances", boot(survey(3000, 6)), None),
+        ("estimated variances", lambda: cb.bootstrap(sized, rng=1), sized.df),
+    ):
+        ours, other = seconds(run, partial(baselines.floor, 3000, DRAWS, df))
+        case = f"Bootstrap, K = 3,000, {case}, over the floor"
+        row(case, f"{ours:.3g} s", f"{other:.3g} s", f"{ours / other:.2f}× the floor")
 
 
 def million():
@@ -104,10 +109,10 @@ def million():
 
 
 def scaling():
-    base = boot(survey(3000, 6))
+    base = partial(cb.bootstrap, with_sizes(3000), rng=1)
     for case, larger in (
-        ("K = 30,000 against 3,000", boot(survey(30_000, 6))),
-        ("20,000 draws against 2,000, K = 3,000", boot(survey(3000, 6), draws=10 * DRAWS)),
+        ("K = 30,000 against 3,000", partial(cb.bootstrap, with_sizes(30_000), rng=1)),
+        ("20,000 draws against 2,000, K = 3,000", partial(base, draws=10 * DRAWS)),
     ):
         times, sizes = seconds(larger, base, repeats=2), (allocated(larger), allocated(base))
         shown = (f"{t:.3g} s, {size:.2g} GB" for t, size in zip(times, sizes, strict=True))

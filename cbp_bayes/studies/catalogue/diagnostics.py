@@ -227,7 +227,7 @@ def _as_advised(areas: AreaData, rng: Any) -> Result:
     if flagged["spatial"]:
         options["neighbours"] = pairs
     elif flagged["spread_trend"] or flagged["outliers"]:
-        options["interval"] = "fab"
+        options |= {"interval": "fab", "method": "cbp-sized"}
     again = AreaData.from_frame(formula, areas.frame, area="area", se="se", n="n")
     return _as_fitted(again, rng, **options)
 

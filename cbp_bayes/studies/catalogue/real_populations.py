@@ -47,12 +47,13 @@ _LIKE_FOR_LIKE = {
     "cbp": {"engine": "point", "method": "cbp", "guard": False},
     "reml": {"engine": "point", "method": "eblup-reml"},
 }
+_FAB = {"method": "cbp-sized", "interval": "fab"}
 _MEANS = Study(
     "Twelve real populations with known means",
     league,
     grid(population=list(populations.LEAGUE)),
-    _DEFAULTS | _LIKE_FOR_LIKE | {"fab": {"interval": "fab"}, "reml, raw": textbook_reml},
-    replications=100,
+    _DEFAULTS | _LIKE_FOR_LIKE | {"fab": _FAB, "reml, raw": textbook_reml},
+    replications=60,
     intervals=True,
     baseline=("shrink, adjusted", {"variances": "shrink", "interval": "adjusted"}),
 )
