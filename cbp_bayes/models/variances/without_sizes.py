@@ -21,8 +21,6 @@ from cbp_bayes.models.variances.base import Variances
 _SCREENED_AREAS = 20_000
 #: The signs are read from residuals, so they need this many more areas than coefficients.
 _LEAST_RESIDUAL_DF = 10
-#: Estimated variances all differ. With more areas than this to a value, they follow from a design.
-_MOST_AREAS_PER_VALUE = 3
 #: Where the areas differ far more than they err, so do their real variances, and little hangs on
 #: them. Smoothing has the strength 5 B - 0.9 at a mean shrinkage B: none below 0.18, full at 0.38.
 _STRENGTH_SLOPE = 5
@@ -43,9 +41,7 @@ _HIGH_PROPORTION = 0.3
 _DILUTION_Z = 2
 #: Among very many areas any shortfall passes that test, so it must also be this large.
 _LEAST_DILUTION = 0.2
-#: That slope is itself noisy, so the variances keep at least this share of their differences.
-_LEAST_KEPT = 0.25
-#: Its weights take tau^2 as at least this share of the mean variance, or a few areas would rule.
+#: That slope's weights take tau^2 as at least this share of the mean variance, or a few areas would rule.
 _LEAST_TAU2_SHARE = 0.25
 
 
@@ -105,7 +101,7 @@ def _towards_mean(variance: Array, squares: Array, count: int) -> Array | None:
     se = np.sqrt(2 / information) * np.sqrt(len(variance) / count)
     if 1 - slope < max(_DILUTION_Z * se, _LEAST_DILUTION):
         return None
-    return mean + max(slope, _LEAST_KEPT) * (variance - mean)
+    return mean + max(slope, 0) * (variance - mean)
 
 
 def smoothed_for_intervals(areas: AreaData, known: Variances) -> Variances:
@@ -124,8 +120,6 @@ def smoothed_for_intervals(areas: AreaData, known: Variances) -> Variances:
         screened = smoothed_for_intervals(replace(areas, sampled=part, exact=~part), known)
         if screened.smoothed is None:
             return known
-    if len(np.unique(np.log(variance).round(9))) < rows / _MOST_AREAS_PER_VALUE:
-        return known
     tau2 = max(np.var(y - quick_regression(y, X, variance)[0]) - variance.mean(), 0)
     strength = min(1, _STRENGTH_SLOPE * np.mean(variance / (variance + tau2)) - _STRENGTH_OFFSET)
     if strength <= 0:
