@@ -36,6 +36,7 @@ def frame(**columns):
         ([1, 3, 6], [0, 2, 5], "1 period"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*overlap:cbp_bayes.CbpWarning")
 def test_positions_of_periods(periods, positions, step):
     assert list(panel(periods).positions) == positions
     assert panel(periods).step == step

@@ -3,8 +3,10 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from typer.testing import CliRunner
 
 import cbp_bayes as cb
+from cbp_bayes.cli.app import app
 from cbp_bayes.data.time.panel import read_panel
 from cbp_bayes.data.time.periods import period_names
 
@@ -87,6 +89,61 @@ def test_a_window_is_in_years_whatever_the_step_and_is_read_from_overlapping_lab
         assert panel(["2015-2019", "2016-2020"]).correlation[0, 1] == pytest.approx(0.8)
 
 
+def in_order(labels, way, **options):
+    """The panel of these labels, in reversed rows, with their order given in one of the ways."""
+    if way == "categorical":
+        return panel(pd.Categorical(labels[::-1], labels, ordered=True), **options)
+    order = labels if way == "list" else {label: 10 * at for at, label in enumerate(labels)}
+    return panel(labels[::-1], time_order=order, **options)
+
+
+@pytest.mark.parametrize("way", ["list", "dict", "categorical"])
+@pytest.mark.parametrize(
+    ("form", "spans"),
+    [
+        ("{}-{}", [(2010, 2014), (2011, 2015), (2014, 2018), (2019, 2023)]),
+        ("ACS5 {} to {} (5-year)", [(2010, 2014), (2011, 2015), (2014, 2018)]),
+        ("{}/{}", [(2010, 2012), (2010, 2014), (2013, 2017)]),
+    ],
+)
+def test_any_way_of_giving_an_order_keeps_the_labels_overlap(way, form, spans):
+    labels = [form.format(*span) for span in spans]
+    averages = np.array([[first <= y <= last for y in range(2010, 2024)] for first, last in spans])
+    averages = averages / np.sqrt(averages.sum(axis=1, keepdims=True))
+    with pytest.warns(cb.CbpWarning, match="overlap"):
+        found = in_order(labels, way)
+    assert found.stated
+    assert found.correlation == pytest.approx(averages @ averages.T)
+    assert not in_order(labels, way, window=1).correlated
+
+
+@pytest.mark.parametrize("way", ["list", "dict", "categorical"])
+def test_a_window_stays_in_the_labels_units_when_an_order_is_given(way):
+    for labels in ([2010, 2012, 2015], ["2006-10", "2008-12", "2011-15"]):
+        assert in_order(labels, way, window=5).correlation[0] == pytest.approx([1, 0.6, 0])
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [["2018-19", "2019-20"], ["2001-03", "2001-04"], ["2001-05-03", "2002-06-03"], ["a", "b"]],
+    ids=str,
+)
+def test_split_years_months_and_dates_are_not_taken_to_overlap(labels):
+    assert not in_order(labels, "list").stated
+
+
+def test_the_commands_order_keeps_the_labels_overlap(tmp_path):
+    labels = ["2015-2019", "2016-2020", "2017-2021"]
+    table = pd.DataFrame({"area": np.repeat(range(12), 3), "when": labels * 12, "se": 1.0})
+    table["y"] = np.random.default_rng(1).normal(0, 2, len(table))
+    table.to_csv(tmp_path / "in.csv", index=False)
+    flags = ["--formula", "y ~ 1", "--area", "area", "--se", "se", "--time", "when"]
+    flags += ["--time-order", ",".join(labels), "--draws", "50", "--out", str(tmp_path / "out.csv")]
+    found = CliRunner().invoke(app, ["estimate", str(tmp_path / "in.csv"), *flags])
+    assert found.exit_code == 0
+    assert "as with --window 5" in " ".join(found.stderr.split())
+
+
 @pytest.mark.parametrize(
     ("periods", "options", "message"),
     [
@@ -97,6 +154,7 @@ def test_a_window_is_in_years_whatever_the_step_and_is_read_from_overlapping_lab
         ([1, 2, 3], {"window": 2, "error_correlation": 0.5}, "not both"),
         ([1, 2, 3], {"error_correlation": 50}, "from -1 to 1"),
         ([1, 2, 3], {"error_correlation": [0.9]}, "no sampling errors can have"),
+        (["2010-2012", "2013-2015", "2010-2015"], {}, "made up of the others' years"),
         (range(500), {}, "the limit is"),
     ],
 )

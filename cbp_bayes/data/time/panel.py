@@ -9,6 +9,7 @@ import pandas as pd
 
 from cbp_bayes.core.arrays import Array
 from cbp_bayes.data.tables.area_codes import comparable
+from cbp_bayes.data.time.overlap import shared_years, years_covered
 from cbp_bayes.data.time.periods import Timeline, given_timeline, period_names, read_timeline
 from cbp_bayes.errors import InputError, warn
 from cbp_bayes.files.columns import keys
@@ -23,6 +24,8 @@ _MOST_CELLS = 5_000_000
 _MOST_DIGITS = 15
 #: The step is the smallest gap between periods, or that gap cut into up to this many parts.
 _MOST_DIVISIONS = 5
+#: A correlation matrix with an eigenvalue below this is singular, or nearly so.
+_LEAST_EIGENVALUE = 1e-6
 
 
 def blank_of(dtype: np.dtype) -> Any:
@@ -201,16 +204,62 @@ def _stated_correlation(given: Any, lags: Array) -> Array:
     return (values + values.T) / 2
 
 
-def _correlation(lags: Array, step: float, window: float | None, given: Any) -> Array:
+def _window_times(names: list[str], positions: Array) -> Array:
+    """The periods' times in a window's units: the calendar's, if the labels are dated."""
+    if years := years_covered(names):
+        return np.mean(years, axis=0)
+    line = read_timeline(names)
+    if line and line.unit != "period" and (np.diff(line.positions) > 0).all():
+        return line.positions
+    return positions
+
+
+def _overlap_of_labels(names: list[str]) -> Array | None:
+    """The correlations that labels such as 2015-2019 imply, with a warning, if any overlap."""
+    years = years_covered(names)
+    if years is None:
+        return None
+    matrix = shared_years(*years)
+    overlapping = np.flatnonzero(np.triu(matrix, 1).any(axis=1))
+    if not len(overlapping):
+        return None
+    if np.linalg.eigvalsh(matrix)[0] < _LEAST_EIGENVALUE:
+        raise InputError(
+            f"some of the periods ({listing(names)}) are made up of the others' years. "
+            + phrase("Keep spans of one length, or give {error_correlation=}.")
+        )
+    lengths = np.unique(years[1] - years[0] + 1)
+    if len(lengths) == 1:
+        rule = phrase("as with {assumed}", assumed=arg("window", int(lengths[0])))
+        remedy = arg("window", 1)
+    else:
+        rule = phrase("by the years that they share")
+        remedy = arg("error_correlation", 0)
+    message = phrase(
+        "periods such as {first} overlap, so their sampling errors are taken to be correlated, "
+        "{rule}. Pass {remedy} if the samples are separate.",
+        first=names[overlapping[0]],
+        rule=rule,
+        remedy=remedy,
+    )
+    warn(message, "data")
+    return matrix
+
+
+def _correlation(
+    names: list[str], positions: Array, lags: Array, window: float | None, given: Any
+) -> Array | None:
+    """The errors' correlations between periods, which are in order, if options or labels say."""
     if window is not None and given is not None:
         raise InputError(phrase("give {window=} or {error_correlation=}, not both."))
     if given is not None:
         matrix = _stated_correlation(given, lags)
     elif window is not None:
-        matrix = np.maximum(1 - lags * step / window, 0)
+        times = _window_times(names, positions)
+        matrix = np.maximum(1 - np.abs(times[:, None] - times) / window, 0)
     else:
-        return np.eye(len(lags))
-    if np.linalg.eigvalsh(matrix)[0] < 1e-6:  # singular, or nearly so
+        return _overlap_of_labels(names)
+    if np.linalg.eigvalsh(matrix)[0] < _LEAST_EIGENVALUE:
         raise InputError(
             phrase(
                 "no sampling errors can have the correlations that {option} gives. Lower them, or "
@@ -243,17 +292,9 @@ def read_panel(
             f"there are {len(first):,} areas by {len(names)} periods, and the limit is "
             f"{_MOST_CELLS:,} cells. Fit each region apart, or keep the latest periods."
         )
-    # A label such as 2019-20 is usually one year's, so only longer spans are taken to overlap.
-    if window is None and error_correlation is None and line.span > max(2, step):
-        window = line.span
-        message = phrase(
-            "periods such as {first} overlap, so their sampling errors are taken to be correlated, "
-            "as with {assumed}. Pass {window=1} if the samples are separate.",
-            first=names[0],
-            assumed=arg("window", window),
-        )
-        warn(message, "data")
     lags = np.abs(positions[:, None] - positions)
+    in_order = [names[period] for period in order]
+    correlation = _correlation(in_order, step * positions, lags, window, error_correlation)
     panel = Panel(
         name=str(column.name),
         codes=codes[first],
@@ -262,8 +303,8 @@ def read_panel(
         step=f"{step:.4g} {line.unit}{'' if step == 1 else 's'}",
         area_index=area_index,
         period_index=np.argsort(order)[member],
-        correlation=_correlation(lags, step, window, error_correlation),
-        stated=window is not None or error_correlation is not None,
+        correlation=np.eye(len(names)) if correlation is None else correlation,
+        stated=correlation is not None,
     )
     repeated = pd.Index(area_index * len(names) + member).duplicated()
     if repeated.any():

@@ -18,37 +18,37 @@ from cbp_bayes.messages import arg, counted, phrase
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 #: A number from 1700 to 2199 is taken for a year.
-_YEAR = r"(?P<year>(?:1[7-9]|2[01])\d\d)"
+YEAR = r"(?P<year>(?:1[7-9]|2[01])\d\d)"
 _GAP = r"[-_/:., ]*"
 _MONTH = rf"(?P<part>{'|'.join(_MONTHS)})[a-z]*"
 _PART = r"(?P<part>\d\d?)"
 #: Parts of a year: their name, their number, and the ways of writing them.
 _PARTS = (
-    ("half-year", 2, (rf"{_YEAR}{_GAP}[hs]{_PART}", rf"[hs]{_PART}{_GAP}{_YEAR}")),
+    ("half-year", 2, (rf"{YEAR}{_GAP}[hs]{_PART}", rf"[hs]{_PART}{_GAP}{YEAR}")),
     (
         "quarter",
         4,
         (
-            rf"{_YEAR}{_GAP}(?:q|quarter |qtr ?|t|k){_PART}",
-            rf"(?:q|quarter |qtr ?|t|k){_PART}{_GAP}{_YEAR}",
-            rf"{_PART}[qt]{_GAP}{_YEAR}",
-            rf"{_YEAR}\.?(?P<part>\d)",
+            rf"{YEAR}{_GAP}(?:q|quarter |qtr ?|t|k){_PART}",
+            rf"(?:q|quarter |qtr ?|t|k){_PART}{_GAP}{YEAR}",
+            rf"{_PART}[qt]{_GAP}{YEAR}",
+            rf"{YEAR}\.?(?P<part>\d)",
         ),
     ),
     (
         "month",
         12,
         (
-            rf"{_YEAR}(?:{_GAP}m|[-_/: ]){_PART}",
-            rf"{_YEAR}\.?(?P<part>\d\d)",
-            rf"{_PART}[-_/. ]{_YEAR}",
-            rf"{_MONTH}{_GAP}{_YEAR}",
-            rf"{_YEAR}{_GAP}{_MONTH}",
+            rf"{YEAR}(?:{_GAP}m|[-_/: ]){_PART}",
+            rf"{YEAR}\.?(?P<part>\d\d)",
+            rf"{_PART}[-_/. ]{YEAR}",
+            rf"{_MONTH}{_GAP}{YEAR}",
+            rf"{YEAR}{_GAP}{_MONTH}",
         ),
     ),
 )
-_SPAN = re.compile(rf"\D*{_YEAR}\s*(?:[-\u2013\u2014/_]|to)?\s*(?P<end>\d\d|\d{{4}})\D*")
-_WEEK = re.compile(rf"{_YEAR}{_GAP}w?{_PART}")
+_SPAN = re.compile(rf"\D*{YEAR}\s*(?:[-\u2013\u2014/_]|to)?\s*(?P<end>\d\d|\d{{4}})\D*")
+_WEEK = re.compile(rf"{YEAR}{_GAP}w?{_PART}")
 _DATES = ["%Y/%m/%d", "%Y.%m.%d", "%d %b %Y", "%d %B %Y", "%b %d, %Y", "%B %d, %Y", "%d-%b-%Y"]
 _DATES += [
     f"%{first}{mark}%{second}{mark}%{year}"
@@ -57,7 +57,7 @@ _DATES += [
     for year in "Yy"
 ]
 #: The last year of a span, such as 2015-2019, is at most this far from its first.
-_LONGEST_SPAN = 10
+LONGEST_SPAN = 10
 #: Dates count in months if their days of the month lie within a week of each other.
 _DAYS_ADRIFT = 7
 #: Dates on one weekday count in weeks if some two of them are at most four weeks apart.
@@ -72,7 +72,6 @@ class Timeline:
 
     positions: Array
     unit: str
-    span: int = 1  # the years that each label covers, if it says so
 
 
 def period_names(periods: Any) -> list[str]:
@@ -102,10 +101,8 @@ def _spans(texts: list[str]) -> Timeline | None:
     start, end = (np.array([int(m[name]) for m in matches]) for name in ("year", "end"))
     length = np.where(end < 100, (end - start) % 100, end - start)
     even = not np.ptp(length)
-    if length.min() < 0 or length.max() > _LONGEST_SPAN or (end.min() < 100 and not even):
+    if length.min() < 0 or length.max() > LONGEST_SPAN or (end.min() < 100 and not even):
         return None
-    if even:
-        return Timeline(start.astype(float), "year", int(length[0]) + 1)
     return Timeline(start + length / 2, "year")
 
 
