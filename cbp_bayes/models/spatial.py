@@ -12,6 +12,7 @@ from cbp_bayes.core.arrays import Array, Index, Mask, blocks, row_forms
 from cbp_bayes.core.cbp.compression import make_design, rough_fit, stable_basis
 from cbp_bayes.core.cbp.fit import Problem, tau2_ceiling
 from cbp_bayes.core.fay_herriot.mse import eblup_mse
+from cbp_bayes.core.spatial.islands import with_islands
 from cbp_bayes.core.spatial.posterior import posterior
 from cbp_bayes.core.spatial.sar import Lattice, System, regress, risk_at
 from cbp_bayes.core.spatial.search import SHOCK_ADJUSTED, fit_rho, refit_rho
@@ -272,7 +273,7 @@ class Spatial:
         model = SizeModel.of(self.areas, self.variances)
         smoothing = self.lattice.sampled_rows(model.variances.value / self.variances.value)
         smoothed = replace(self.lattice, variance=self.lattice.variance * smoothing)
-        sizes = SizeDependence.of(model, smoothed, draws, rng)
+        sizes = SizeDependence.of(model, with_islands(smoothed, self.graph.component), draws, rng)
         lattice = sizes.lattice
         y = lattice.sampled_rows(self.areas.y - sizes.slope.mean() * model.trend)
         y -= lattice.basis @ rough_fit(lattice.basis, lattice.variance, y)
@@ -332,7 +333,7 @@ class Spatial:
         from the conditional distribution. Beta is fitted within that prediction: its error depends
         so much on rho that a refit's own beta, simulated at another, would not suit.
         """
-        lattice = self.lattice
+        lattice = system.lattice
         X = self.areas.X
         shocks = np.sqrt(system.tau2) * rng.standard_normal((len(X), len(chosen)))
         if sizes := refits.sizes:

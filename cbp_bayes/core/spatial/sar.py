@@ -41,6 +41,10 @@ class Autoregression:
             return np.ones(self.weights.shape[0])
         return 1 / self.shock_variance
 
+    def shock_precision_at(self, rho: float) -> Array:
+        """The shocks' precisions, which a subclass may let depend on rho."""
+        return self.shock_precision
+
     @cached_property
     def _pattern(self) -> Pattern:
         """The terms of Q that go with 1, rho and rho^2."""
@@ -155,7 +159,7 @@ class System:
         if precise.any():
             # There V^-1 r is better taken as Q v / tau^2.
             shocks = effects - self.rho * (lattice.weights @ effects)
-            weighted = lattice.shock_precision[:, None] * shocks
+            weighted = lattice.shock_precision_at(self.rho)[:, None] * shocks
             Qv = lattice.sampled_rows(weighted - self.rho * (lattice.transposed @ weighted))
             Br[precise] = Qv[precise] * (variance[precise] / self.tau2)
         return effects, Br
@@ -213,8 +217,9 @@ class System:
         lattice = self.lattice
         B = 1 - lattice.sampled_rows(self.conditional_variance) / lattice.variance
         # For an area that is all but exact this cancels, and its limit Q_kk / N_kk takes over.
-        from_neighbours = lattice.shock_precision @ lattice.weights.power(2)
-        Q_kk = lattice.sampled_rows(lattice.shock_precision + self.rho**2 * from_neighbours)
+        precision = lattice.shock_precision_at(self.rho)
+        from_neighbours = precision @ lattice.weights.power(2)
+        Q_kk = lattice.sampled_rows(precision + self.rho**2 * from_neighbours)
         return np.where(B > 1e-10, B, Q_kk / (Q_kk + self.tau2 / lattice.variance))
 
     def prior_variance(self) -> Array:

@@ -9,7 +9,7 @@ import xarray as xr
 from scipy.spatial import Delaunay
 
 from cbp_bayes.core.arrays import Array
-from cbp_bayes.core.spatial.sar import Lattice
+from cbp_bayes.core.spatial.sar import Autoregression, Lattice
 from cbp_bayes.data.areas import AreaData
 from cbp_bayes.data.neighbours.graph import spatial_weights
 from cbp_bayes.engines.bootstrap import bootstrap
@@ -86,7 +86,49 @@ def simulated_map(
     return AreaData.from_arrays(y, X, var=variance), truth
 
 
-def _spatial_bootstrap(areas: AreaData, rng: np.random.Generator) -> xr.Dataset:
+#: The rows of each kind of area in `archipelago`.
+ARCHIPELAGO = {
+    "mainland": slice(0, 70),
+    "islands": slice(70, 76),
+    "pairs": slice(76, 82),
+    "chain of three": slice(82, 85),
+    "unsampled islands": slice(85, 87),
+    "unsampled pair": slice(87, 89),
+}
+
+
+def archipelago_pairs() -> pd.DataFrame:
+    """The neighbours of `archipelago`."""
+    first = np.array([76, 78, 80, 82, 83, 87])
+    offshore = pd.DataFrame({"area": first, "neighbour": first + 1})
+    return pd.concat([planar_pairs(ARCHIPELAGO["mainland"].stop), offshore])
+
+
+def archipelago(
+    rng: np.random.Generator, rho: float = 0.9, power: float = 0.0, slope: float = 0.0
+) -> tuple[AreaData, Array]:
+    """An autoregression on the mainland, and independent effects of the same spread offshore.
+
+    The shocks' variances go with this power of the sampling variances, and the areas' means with
+    this slope on their logs.
+    """
+    K = ARCHIPELAGO["unsampled pair"].stop
+    mainland = ARCHIPELAGO["mainland"]
+    offshore = slice(mainland.stop, K)
+    X = np.c_[np.ones(K), rng.standard_normal(K)]
+    z = rng.uniform(-1.5, 1.5, K)
+    shocks = 0.5 * np.exp(power * z / 2) * rng.standard_normal(K)
+    effects = Autoregression(spatial_weights(archipelago_pairs(), np.arange(K))).spread(rho, shocks)
+    gain = effects[mainland].std() / shocks[mainland].std()
+    effects[offshore] = effects[mainland].mean() + gain * shocks[offshore]
+    truth = X.sum(axis=1) + slope * z + effects
+    variance = np.exp(z) / 2
+    variance[ARCHIPELAGO["unsampled islands"].start :] = np.nan
+    y = truth + np.sqrt(variance) * rng.standard_normal(K)
+    return AreaData.from_arrays(y, X, var=variance), truth
+
+
+def spatial_bootstrap(areas: AreaData, rng: np.random.Generator) -> xr.Dataset:
     """On Georgia's map, or on the 48 contiguous states', which leaves the others as islands."""
     with holding_warnings():
         shapes = _example_map("G_utm.shp" if len(areas) > 100 else "us48.shp")
@@ -99,7 +141,7 @@ STUDIES = {
         "Real populations on real maps, with unsampled and exact areas",
         real_map,
         grid(population=[*STATES, *COUNTIES]),
-        {"spatial": _spatial_bootstrap},
+        {"spatial": spatial_bootstrap},
         replications=20,
         intervals=True,
         baseline=("independent", {}),
