@@ -112,7 +112,7 @@ STUDIES = {
         "scenario": one_exact,
         "methods": method(planar_pairs(30), method="eblup-ml"),
         "settings": {"tau": [0.3, 0.6]},
-        "replications": 50,
+        "replications": 20,
     },
     "Adjusted intervals with islands": {
         "scenario": archipelago,
