@@ -92,6 +92,7 @@ class SizeFits(NamedTuple):
     spread: Array  # (2, R)
     alpha: Array  # (R,)
     coefficients: Array  # (p + 1, R), of Z
+    gap: Array  # (p + 1, R), those less the coefficients at alpha = 1
 
 
 class _Weighted(NamedTuple):
@@ -179,4 +180,7 @@ def compromise(design: SizeDesign, data: DataSets, spread: Array, scans: int) ->
     alpha = np.column_stack([best, np.ones(len(best))])
     risk, b = at(alpha)
     chosen = np.where(risk[:, 1] <= risk[:, 0] + _TIE * len(design.z), 1, 0)
-    return SizeFits(spread, alpha[each, chosen], (V @ b)[each, :, chosen].T)
+    coefficients = V @ b
+    compromised = coefficients[each, :, chosen]
+    gap = compromised - coefficients[..., 1]
+    return SizeFits(spread, alpha[each, chosen], compromised.T, gap.T)

@@ -92,7 +92,9 @@ def log_prior(
     return (tau_term - ((power - power_mean) / POWER_SD) ** 2) / 2
 
 
-def _mode(X: Array, y: Array, z: Array, variance: Array, scatter: float) -> tuple[Array, Array]:
+def _mode(
+    X: Array, y: Array, z: Array, variance: Array, scatter: float, misfit: Array
+) -> tuple[Array, Array]:
     """The spread's mode by Fisher scoring, roughly, and a square root of the covariance there."""
     Z = np.stack([np.ones(len(z)), z])
     spread = np.array([np.log(scatter / 4), POWER_MEAN])
@@ -103,7 +105,8 @@ def _mode(X: Array, y: Array, z: Array, variance: Array, scatter: float) -> tupl
         hat = np.linalg.solve((X.T * w) @ X, X.T * w)
         one_minus_leverage = 1 - np.einsum("kp,pk->k", X, hat)
         effect_share = effect * w
-        score = Z @ (effect_share * (w * (y - X @ (hat @ y)) ** 2 - one_minus_leverage)) / 2
+        squares = (y - X @ (hat @ y)) ** 2 + misfit**2
+        score = Z @ (effect_share * (w * squares - one_minus_leverage)) / 2
         score[0] += (RISE + 1 - FALL / (1 + scatter * np.exp(-spread[0]))) / 2
         score[1] -= (spread[1] - POWER_MEAN) / POWER_SD**2
         information = (Z * (effect_share * one_minus_leverage) ** 2) @ Z.T / 2
@@ -115,12 +118,15 @@ def _mode(X: Array, y: Array, z: Array, variance: Array, scatter: float) -> tupl
     return spread, np.linalg.cholesky(covariance)
 
 
-def posterior(y: Array, basis: Array, trend: Array, z: Array, variance: Array) -> SizePosterior:
+def posterior(
+    y: Array, basis: Array, trend: Array, z: Array, variance: Array, gap: Array
+) -> SizePosterior:
     """Weigh each node of the grid by its prior and its marginal likelihood.
 
     All arguments are for the sampled areas. `y` is a residual from a rough fit, so that its squares
     do not cancel. `basis` is a well-scaled one of X, `trend` is size as a predictor, and `variance`
-    is that of y about its regression, but for the effect.
+    is that of y about its regression, but for the effect. The spread is measured about a regression
+    whose coefficients are `gap` from the likelihood's.
     """
     count, p = basis.shape
     scatter = prior_scatter(y, basis, variance)
@@ -132,7 +138,8 @@ def posterior(y: Array, basis: Array, trend: Array, z: Array, variance: Array) -
     z = np.append(z, 0)
     variance = np.append(variance, 0)
 
-    mode, axes = _mode(columns[:, :-1], columns[:, -1], z, variance, scatter)
+    X = columns[:, :-1]
+    mode, axes = _mode(X, columns[:, -1], z, variance, scatter, X @ gap)
     log_tau2, power = _spread(mode, axes, _CELLS)
     log_weight = log_prior(log_tau2, power, scatter)
     sums = np.zeros((len(power), p + 2, p + 2))
@@ -146,7 +153,7 @@ def posterior(y: Array, basis: Array, trend: Array, z: Array, variance: Array) -
     factor = np.linalg.cholesky(gram / scale / scale.mT + 1e-13 * np.eye(p + 1)) * scale
     root = np.linalg.inv(factor).mT
     scores = root.mT @ sums[:, :-1, -1:]
-    log_weight -= (sums[:, -1, -1] - (scores**2).sum(axis=(1, 2))) / 2
+    log_weight -= (sums[:, -1, -1] - (scores**2).sum(axis=(1, 2)) + gram @ gap @ gap) / 2
     log_weight -= np.log(np.diagonal(factor, axis1=1, axis2=2)).sum(axis=1)
     weight = np.exp(log_weight - log_weight.max()) * np.cosh(_CELLS).prod(axis=0)
     kept = weight > _LEAST_WEIGHT * weight.max()

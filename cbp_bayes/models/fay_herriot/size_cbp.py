@@ -20,6 +20,7 @@ from cbp_bayes.core.fay_herriot.size_cbp import (
     compromise,
     ridge,
 )
+from cbp_bayes.core.fay_herriot.size_posterior import SizePosterior
 from cbp_bayes.core.fay_herriot.size_refits import SpreadGrid
 from cbp_bayes.core.risk import mix_weights
 from cbp_bayes.data.areas import AreaData
@@ -114,21 +115,35 @@ class SizeCBP:
             notes=notes,
         )
 
+    @cached_property
+    def _to_simulate(self) -> SizePosterior:
+        """The posterior of the effects' spread about the compromise regression.
+
+        The fit's own spread is about the likelihood's regression. If the formula is wrong, the
+        precise areas lie further than that from the one that they are shrunk towards.
+        """
+        if self.fits.alpha.item() == 1:
+            return self.model.posterior
+        return self.model.posterior_about(self.fits.gap[:, 0])
+
+    @cached_property
+    def _simulated_sd(self) -> Array:
+        return np.sqrt(self.model.design.total(self._to_simulate.mean_spread[:, None])[0])
+
     def _refits(
         self, model: SizeModel, mean: Array, draws: int, rng: np.random.Generator
     ) -> SizeFits:
         """Simulate the sampled areas' y about `mean`, and refit each under `model`'s design."""
         design = model.design
         count, width = design.Z.shape
-        spread = self.fits.spread[:, 0]
+        spread = self._to_simulate.mean_spread
         slope = self.fits.coefficients[-1, 0]
-        sd = np.sqrt(self._total)
         mean = mean - sampled_rows(model.areas, model.areas.X @ model.rough)
-        grid = SpreadGrid.about(design, spread, self.model.posterior.axes)
+        grid = SpreadGrid.about(design, spread, self._to_simulate.axes)
         refits = []
         for part in blocks(draws, count // 8 + 32 * width, least=_LEAST_BATCH):
             normals = rng.standard_normal((part.stop - part.start, count + 2))
-            data = DataSets.simulated(mean, sd, spread, slope, normals)
+            data = DataSets.simulated(mean, self._simulated_sd, spread, slope, normals)
             refits.append(compromise(design, data, grid.posterior_mean(data), REFIT_SCANS))
         return SizeFits(*map(np.hstack, zip(*refits, strict=True)))
 
@@ -149,7 +164,7 @@ class SizeCBP:
         trend = sampled_rows(areas, slope * self.model.trend)
         for size, refitted, X, mean in republished(areas, calibration, beta[:, 0], draws, rng):
             # One data set gives the batch the pilot slopes, by which the covariates add variance.
-            y = mean + trend + np.sqrt(self._total) * rng.standard_normal(len(mean))
+            y = mean + trend + self._simulated_sd * rng.standard_normal(len(mean))
             model = SizeModel.of(replace(areas, y=all_rows(areas, y)), self.variances, refitted)
             refits = self._refits(model, mean + trend, size, rng)
             yield _theta(replace(model, areas=replace(areas, X=X)), refits)

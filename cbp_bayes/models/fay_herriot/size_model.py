@@ -27,6 +27,14 @@ from cbp_bayes.results.quantiles import MEDIAN_NOTE, tail_df, too_skewed
 _FURTHEST_SD = 2.5
 
 
+def _telling_sizes(areas: AreaData) -> Array | None:
+    """The sample sizes. One `df` for all areas, as from replicate weights, tells nothing of them."""
+    size = sample_sizes(areas)
+    if size is None or areas.n is not None or areas.counts is not None:
+        return size
+    return size if len(np.unique(size[areas.sampled & ~areas.exact])) > 1 else None
+
+
 def size_is_predictor(areas: AreaData, variances: Variances) -> bool:
     """Whether z may enter the regression.
 
@@ -36,7 +44,9 @@ def size_is_predictor(areas: AreaData, variances: Variances) -> bool:
     """
     if variances.smoothed is not None:
         return False
-    return sample_sizes(areas) is not None or not variances.assumed
+    if sample_sizes(areas) is None:
+        return not variances.assumed
+    return _telling_sizes(areas) is not None
 
 
 def size_trend(areas: AreaData, variances: Variances, z: Array) -> Array:
@@ -49,19 +59,21 @@ def size_trend(areas: AreaData, variances: Variances, z: Array) -> Array:
 def log_sizes(areas: AreaData, variances: Variances) -> Array:
     """z: the log of 1 / n or else of the variance, centred, and 0 for unsampled areas.
 
-    Exact areas count as the largest of the others.
+    An exact area with no sample size counts as the largest of the others.
     """
+    size = _telling_sizes(areas)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        logs = np.log(np.where(areas.exact, 0, variances.value) if size is None else 1 / size)
+    measured = areas.sampled & np.isfinite(logs)
     z = np.zeros(len(areas))
-    noisy = areas.sampled & ~areas.exact
-    if noisy.any():
-        size = sample_sizes(areas)
-        logs = np.log(variances.value[noisy]) if size is None else -np.log(size[noisy])
+    if measured.any():
+        logs = logs[measured]
         furthest = _FURTHEST_SD * logs.std()
         logs = np.clip(logs - logs.mean(), -furthest, furthest)
         # Otherwise the sizes differ only by rounding.
         if logs.std() > 1e-6:
-            z[noisy] = logs - logs.mean()
-            z[areas.exact] = z[noisy].min()
+            z[measured] = logs - logs.mean()
+            z[areas.sampled & ~measured] = z[measured].min()
     return z
 
 
@@ -119,11 +131,15 @@ class SizeModel:
 
     @cached_property
     def posterior(self) -> size_posterior.SizePosterior:
+        return self.posterior_about(np.zeros(self.design.Z.shape[1]))
+
+    def posterior_about(self, gap: Array) -> size_posterior.SizePosterior:
+        """With the spread about a regression whose coefficients are `gap` from the likelihood's."""
         design = self.design
         basis = design.Z[:, :-1]
         trend = design.Z[:, -1]
         variance = design.variance + design.added
-        return size_posterior.posterior(self.residual, basis, trend, design.z, variance)
+        return size_posterior.posterior(self.residual, basis, trend, design.z, variance, gap)
 
     @property
     def record(self) -> Record:

@@ -128,6 +128,6 @@ def either(rng: np.random.Generator, count: int, **setting: float) -> Surveys:
 
 
 def with_sizes(rng: np.random.Generator, count: int, **setting: float) -> Surveys:
-    """As `either`, with the paper's sample sizes given to the methods."""
+    """As `either`, with sample sizes: ten times the paper's, as only their ratios matter."""
     surveys = either(rng, count, **setting)
-    return replace(surveys, n=setting.get("sigma2", 1.0) / surveys.variance)
+    return replace(surveys, n=10 * setting.get("sigma2", 1.0) / surveys.variance)
