@@ -24,6 +24,7 @@ from cbp_bayes.models.variances import own_variances, resolve
 from cbp_bayes.record import record_of
 from cbp_bayes.results.container import estimates_of
 from cbp_bayes.results.derived.change import change
+from cbp_bayes.results.quantiles import summarise
 from cbp_bayes.studies.scenarios.paper import Surveys
 
 #: Coverage in each third of the areas, by their precision.
@@ -31,7 +32,8 @@ THIRDS = ("coverage_precise", "coverage_middle", "coverage_noisy")
 #: Each score is a ratio, and a batch gives the totals of its numerator and denominator.
 SCORES = (
     "mspe", "mse", "coverage", "width", "width_ratio", *THIRDS, "coverage_unsampled",
-    "mse_unsampled", "mse_change", "coverage_change", "width_change",
+    "mse_unsampled", "mse_change", "coverage_change", "width_change", "coverage_national",
+    "width_national", "coverage_national_forecast",
 )  # fmt: skip
 #: The search's effort for a whole batch, where speed counts for more than a fit's last digits.
 _EFFORT = Effort(step=0.2, cells=32, tolerance=0.013)
@@ -163,6 +165,8 @@ def score_one(survey: Any, methods: list[Method], seed: int) -> Array:
                 scores[name] = covered[rows].sum(), len(covered[rows])
         if areas.panel is not None:
             scores |= _change_scores(areas, truth, estimates["theta"], result)
+            if level is not None and "theta" in getattr(result, "posterior", ()):
+                scores |= _national_scores(areas, truth, result, level)
         totals.append(_totals(**scores))
     return np.array(totals)
 
@@ -184,3 +188,19 @@ def _change_scores(areas: AreaData, truth: Array, theta: Array, result: Any) -> 
         scores["coverage_change"] = ((lower <= true) & (true <= upper))[pairs].sum(), count
         scores["width_change"] = (upper - lower)[pairs].sum(), count
     return scores
+
+
+def _national_scores(areas: AreaData, truth: Array, result: Any, level: float) -> dict[str, Any]:
+    """Totals over the periods, for the plain mean of the areas that have a row in each."""
+    panel = areas.panel
+    assert panel is not None
+    theta = result.posterior["theta"].mean("area").transpose("time", ...).to_numpy()
+    true = np.bincount(panel.period_index, truth) / np.bincount(panel.period_index)
+    limits = summarise(theta.reshape(len(true), -1), true, level)
+    covered = (limits["lower"] <= true) & (true <= limits["upper"])
+    sampled = panel.grid(areas.sampled).any(axis=1)
+    return {
+        "coverage_national": (covered[sampled].sum(), sampled.sum()),
+        "width_national": ((limits["upper"] - limits["lower"])[sampled].sum(), sampled.sum()),
+        "coverage_national_forecast": (covered[~sampled].sum(), (~sampled).sum()),
+    }
