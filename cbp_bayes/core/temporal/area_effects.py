@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cbp_bayes.core.arrays import Array
+from cbp_bayes.core.arrays import Array, Mask
 from cbp_bayes.core.spatial.sar import Autoregression
 from cbp_bayes.core.spatial.sparse_factor import LARGEST_DENSE, Factor
 
@@ -86,3 +86,14 @@ class SpatialAreaEffects:
     def prior_variance(self) -> Array:
         zeros = np.zeros(len(self.added))
         return self.autoregression.factor(self.rho, zeros).diagonals(zeros)[0]
+
+
+def variance_among(autoregression: Autoregression, rho: float, chosen: Mask) -> float:
+    """The expected variance of these areas' w about their own mean, before any data.
+
+    As rho nears 1 that mean varies without bound, but an intercept absorbs it.
+    """
+    prior = SpatialAreaEffects(np.zeros(len(chosen)), autoregression, rho)
+    ones = chosen.astype(float)
+    count = ones.sum()
+    return float((prior.trace(ones) - prior.solve(ones[None])[0] @ ones / count) / (count - 1))

@@ -74,6 +74,7 @@ class Covariance:
         self.parameters = parameters
         by_size = np.exp(parameters.area_power / 2 * grid.z)
         self.area_sd = np.sqrt(parameters.area_variance) * by_size
+        self.area_sd[grid.islands] *= np.sqrt(parameters.island_ratio)
         self.ar1_variance = parameters.ar1_variance * np.exp(parameters.ar1_power * grid.z)
         kind = KalmanFilter if grid.correlation is None else BlockCholesky
         self.ar1 = kind(grid, self.ar1_variance, parameters.rho)
@@ -84,6 +85,12 @@ class Covariance:
     def autocorrelation(self) -> Array:
         """The correlation of u, period by period."""
         return self.parameters.rho**self.grid.lags
+
+    @cached_property
+    def autocorrelation_root(self) -> Array:
+        """Its Cholesky factor."""
+        innovation_sd = np.sqrt(1 - np.append(0, self.autocorrelation.diagonal(1)) ** 2)
+        return np.tril(self.autocorrelation) * innovation_sd
 
     @cached_property
     def solved_loading(self) -> Array:
@@ -119,9 +126,8 @@ class Covariance:
     def simulate(self, rng: np.random.Generator, count: int) -> Array:
         """Columns of v + u."""
         periods, areas = self.grid.variance.shape
-        innovation_sd = np.sqrt(1 - np.append(0, self.autocorrelation.diagonal(1)) ** 2)
         shocks = rng.standard_normal((periods + 1, count, areas))
-        effects = across_periods(np.tril(self.autocorrelation) * innovation_sd, shocks[1:])
+        effects = across_periods(self.autocorrelation_root, shocks[1:])
         effects *= np.sqrt(self.ar1_variance)
         effects += self.area_sd * self.area_effects.from_shocks(shocks[0])
         return effects
@@ -131,11 +137,15 @@ class Covariance:
         weights = squares_by_area(self.grid.times_sigma(self.solved_loading))
         return self.ar1.shrunk_noise() - self.area_effects.trace(weights)
 
+    def log_determinant(self) -> float:
+        """log |V|."""
+        return self.ar1.log_determinant() + self.area_effects.log_determinant()
+
     def likelihood(self, columns: Array) -> tuple[float, Array, Array]:
         """The restricted deviance, the GLS beta and its precision's root, for columns [X, y]."""
         root = np.linalg.cholesky(self.whiten(columns).gram)
         pivots = root.diagonal()
-        deviance = self.ar1.log_determinant() + self.area_effects.log_determinant()
+        deviance = self.log_determinant()
         deviance += 2 * np.log(pivots[:-1]).sum() + pivots[-1] ** 2
         return deviance, np.linalg.solve(root[:-1, :-1].T, root[-1, :-1]), root[:-1, :-1]
 

@@ -26,6 +26,8 @@ class Parameters:
     area_power: float = 0.0
     ar1_power: float = 0.0
     period_power: float = 0.0  # of the period's spread, for both effects
+    slope_ratio: float = 0.0  # the sd of a period's slope on size, over that of v + u
+    island_ratio: float = 1.0  # what multiplies the variance of v in an area with no neighbours
 
     @classmethod
     def from_total(
@@ -63,6 +65,17 @@ class PanelGrid:
         if not power:
             return self, units
         return replace(self, X=self.X / units, variance=self.variance / units[:, 0] ** 2), units
+
+    def log_jacobian(self, units: Array) -> float:
+        """What a deviance in those units lacks."""
+        return float(2 * self.sampled.sum(axis=1) @ np.log(units.ravel()))
+
+    @cached_property
+    def islands(self) -> Mask:
+        """The areas that a spatial model gives no neighbours."""
+        if self.autoregression is None:
+            return np.zeros(len(self.z), dtype=bool)
+        return self.autoregression.weights.sum(axis=1) == 0
 
     @cached_property
     def sampled(self) -> Mask:

@@ -1,30 +1,33 @@
 """The posterior of the size model over time, by adaptive importance sampling.
 
 The variances of the area effects and of the AR(1) are each scaled by exp(power z), since small
-areas vary more, and both by a power of the period's spread. Beta is integrated out. The priors are
-flat near zero in the total variance and in the decorrelation, and so in the variance of a step's
-change: that is the counterpart of the adjusted likelihood, and keeps changes' intervals from
-collapsing.
+areas vary more, and both by a power of the period's spread. Beta and the shared effects are integrated
+out. The priors are flat near zero in the total variance and in the decorrelation, and so in the
+variance of a step's change: that is the counterpart of the adjusted likelihood, and keeps changes'
+intervals from collapsing.
 """
 
+from dataclasses import replace
+from functools import cached_property
 from itertools import combinations
 
 import numpy as np
 from scipy.special import expit, log_expit, logit, logsumexp, softmax
 
 from cbp_bayes.core.arrays import Array
-from cbp_bayes.core.temporal.grid import Parameters
+from cbp_bayes.core.fay_herriot.size_posterior import POWER_MEAN, POWER_SD, SLOPE_SD
+from cbp_bayes.core.temporal.area_effects import variance_among
+from cbp_bayes.core.temporal.grid import PanelGrid, Parameters
 from cbp_bayes.core.temporal.search import (
     CURVATURE_STEP,
     SPATIAL_RANGE,
     Optimum,
-    PanelProblem,
     local_minimum,
 )
+from cbp_bayes.core.temporal.shared import SharedEffects
 
-#: Each power's normal prior. At 1 the effects vary as the sampling errors do, and at 0 all alike.
-_POWER_MEAN = 0.4
-_POWER_SD = 0.5
+#: The islands' variance is interpolated between these values of atanh(rho_space).
+_SPATIAL_NODES = np.linspace(*SPATIAL_RANGE, 12)
 #: The ranges of the logs and logits, and of the powers. The priors have next to no mass beyond.
 _LOG_RANGE = (-25.0, 25.0)
 _POWER_RANGE = (-4.0, 4.0)
@@ -39,19 +42,38 @@ _MOST_ROUNDS = 8
 _PROPOSAL_WEIGHT = 10
 
 
-class _PanelPosterior:
+def _log_island_ratios(grid: PanelGrid) -> Array:
+    """At each node, the variance that lets an island differ as much as the joined areas do.
+
+    The autoregression alone would give it one shock, where a joined area sums those of many.
+    """
+    joined = ~grid.islands
+    if grid.autoregression is None or joined.all() or joined.sum() < 2:
+        return np.zeros(len(_SPATIAL_NODES))
+    rhos = np.tanh(_SPATIAL_NODES)
+    return np.log([variance_among(grid.autoregression, rho, joined) for rho in rhos])
+
+
+class PanelPosterior:
     """Minus twice the log density.
 
     Its points are the log total variance, the logits of the decorrelation and of rho's position,
-    the powers that can have an effect, and atanh(rho_space) if the model is spatial.
+    the powers that can have an effect, the log of any slopes' ratio over `SLOPE_SD`, and
+    atanh(rho_space) if the model is spatial.
     """
 
-    def __init__(self, problem: PanelProblem) -> None:
-        grid = problem.grid
-        self.problem = problem
+    def __init__(self, shared: SharedEffects, reml: Optimum) -> None:
+        grid = shared.problem.grid
+        self.shared = shared
+        self.problem = shared.problem
+        self.reml = reml
+        self.log_island_ratios = _log_island_ratios(grid)
         self.has_power = np.array([grid.z.any(), grid.z.any(), grid.spread.any()])
         self.powers = slice(3, 3 + self.has_power.sum())
         bounds = [_LOG_RANGE] * 3 + [_POWER_RANGE] * self.has_power.sum()
+        self.slope = slice(len(bounds), len(bounds) + int(shared.trend.any()))
+        if shared.trend.any():
+            bounds.append(_LOG_RANGE)
         if grid.autoregression:
             bounds.append(SPATIAL_RANGE)
         self.bounds = np.array(bounds)
@@ -65,7 +87,10 @@ class _PanelPosterior:
         rho_space = np.tanh(point[-1]) if self.problem.grid.autoregression else 0.0
         powers = np.zeros(3)
         powers[self.has_power] = point[self.powers]
-        return Parameters.from_total(total, decorrelation, one_minus_rho, rho_space, *powers)
+        found = Parameters.from_total(total, decorrelation, one_minus_rho, rho_space, *powers)
+        log_ratio = np.interp(point[-1], _SPATIAL_NODES, self.log_island_ratios)
+        slope_ratio = SLOPE_SD * np.exp(point[self.slope]).sum()
+        return replace(found, slope_ratio=slope_ratio, island_ratio=np.exp(log_ratio))
 
     def __call__(self, point: Array) -> float:
         problem = self.problem
@@ -74,22 +99,31 @@ class _PanelPosterior:
         prior = point[0] + 2 * log_expit(ceiling - point[0])
         prior += log_expit(point[1]) + (2 * problem.most_decorrelation - 1) * log_expit(-point[1])
         prior += log_expit(point[2]) + log_expit(-point[2])
-        prior -= np.sum(((point[self.powers] - _POWER_MEAN) / _POWER_SD) ** 2) / 2
+        prior -= np.sum(((point[self.powers] - POWER_MEAN) / POWER_SD) ** 2) / 2
+        # The slopes' ratio is half-normal. A fixed one would let small slopes pull v and u to zero.
+        prior += np.sum(point[self.slope] - np.exp(2 * point[self.slope]) / 2)
         if problem.grid.autoregression:
             prior -= 2 * np.log(np.cosh(point[-1]))
-        return problem.deviance(self.parameters(point)) - 2 * prior
+        return self.shared.posterior(self.parameters(point)).deviance - 2 * prior
 
-    def start(self, fit: Optimum) -> Array:
+    def _start(self) -> Array:
         """A point near REML's fit, drawn in from the edges, where the density is zero."""
         problem = self.problem
+        fit = self.reml
         total = max(fit.parameters.total_variance, problem.rough_total / 10)
         share = np.clip(fit.parameters.semivariance / total / problem.most_decorrelation, 1e-3, 0.8)
-        powers = [_POWER_MEAN] * self.has_power.sum()
+        powers = [POWER_MEAN] * self.has_power.sum()
         spatial = 0.8 * fit.point[3:]
-        return np.array([np.log(total / problem.rough_total), logit(share), 0, *powers, *spatial])
+        slope = [-0.5] * int(self.shared.trend.any())
+        log_total = np.log(total / problem.rough_total)
+        return np.array([log_total, logit(share), 0, *powers, *slope, *spatial])
+
+    @cached_property
+    def mode(self) -> Array:
+        return local_minimum(self, self._start(), self.bounds)[1]
 
 
-def _laplace_covariance(target: _PanelPosterior, mode: Array) -> Array:
+def _laplace_covariance(target: PanelPosterior, mode: Array) -> Array:
     """The covariance that matches the curvature at the mode, with no sd above 2."""
     steps = CURVATURE_STEP * np.eye(len(mode))
     value = target(mode)
@@ -109,16 +143,15 @@ def _log_t_density(points: Array, centre: Array, root: Array) -> Array:
 
 
 def sample_parameters(
-    problem: PanelProblem, fit: Optimum, count: int, rng: np.random.Generator
+    target: PanelPosterior, count: int, rng: np.random.Generator
 ) -> list[Parameters]:
     """Equally likely parameters, among which some repeat.
 
     Antithetic batches come from t distributions, each fitted to all before it, and are weighted
     against the mixture of those. Systematic resampling then makes the weights equal.
     """
-    target = _PanelPosterior(problem)
     low, high = target.bounds.T
-    centre = local_minimum(target, target.start(fit), target.bounds)[1]
+    centre = target.mode
     covariance = _laplace_covariance(target, centre)
     points = np.empty((0, len(centre)))
     log_density: list[float] = []

@@ -148,13 +148,9 @@ class PanelProblem:
         return np.array(bounds)
 
     def deviance(self, parameters: Parameters) -> float:
-        """Minus twice the restricted log likelihood."""
+        """Minus twice the restricted log likelihood, with no power of the periods' spread."""
         self.advance()
-        if not parameters.period_power:
-            return Covariance(self.grid, parameters).likelihood(self.columns)[0]
-        grid, units = self.grid.scaled(parameters.period_power)
-        deviance = Covariance(grid, parameters).likelihood(self.columns / units)[0]
-        return deviance + 2 * self.grid.sampled.sum(axis=1) @ np.log(units.ravel())
+        return Covariance(self.grid, parameters).likelihood(self.columns)[0]
 
     def starts(self, totals: list[float], spatial: float) -> list[Array]:
         """Points that cover slow and fast change, with and without an area effect."""

@@ -12,6 +12,7 @@ from cbp_bayes.core.spatial.sar import Autoregression
 from cbp_bayes.core.temporal.covariance import Covariance
 from cbp_bayes.core.temporal.grid import PanelGrid, Parameters
 from cbp_bayes.core.temporal.search import PanelProblem
+from cbp_bayes.core.temporal.shared import SharedEffects
 from cbp_bayes.data.areas import AreaData
 from cbp_bayes.data.time.panel import Panel
 from cbp_bayes.data.time.periods import period_names
@@ -21,6 +22,7 @@ from cbp_bayes.messages import listing, phrase
 from cbp_bayes.models.fay_herriot.size_model import log_sizes
 from cbp_bayes.models.temporal.variances import period_spreads
 from cbp_bayes.models.variances import Variances
+from cbp_bayes.models.variances.without_sizes import sample_sizes
 
 #: A fit that needs no more bytes than this is never refused for want of memory.
 _SMALL_FIT = 2**27
@@ -128,6 +130,20 @@ class PanelDesign:
     def by_row(self, cells: Array) -> Array:
         """Values by period and area, in the table's order."""
         return cells[self.panel.period_index, self.panel.area_index]
+
+    def shared_effects(self) -> SharedEffects:
+        """The problem with the effects that all areas share in a period.
+
+        A standard error may be a function of its own estimate, so only sample sizes get a slope.
+        """
+        grid = self.problem.grid
+        observed = grid.sampled.any(axis=1)
+        shocked = not observed.all() or _missing_contrasts(grid, observed).size > 0
+        trend = np.zeros(len(grid.z))
+        if sample_sizes(self.areas) is not None and grid.z.any():
+            sampled = grid.sampled.any(axis=0)
+            trend[sampled] = grid.z[sampled] / grid.z[sampled].std()
+        return SharedEffects(self.problem, trend, shocked)
 
     def with_levels(self, variances: Variances, parameters: Parameters) -> "PanelDesign | None":
         """The design with a level for each period, if the areas clearly move together.

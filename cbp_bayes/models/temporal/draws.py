@@ -8,6 +8,7 @@ import numpy as np
 from cbp_bayes.core.arrays import Array, blocks
 from cbp_bayes.core.temporal.covariance import Covariance
 from cbp_bayes.core.temporal.grid import Parameters, inner
+from cbp_bayes.core.temporal.shared import SharedEffects
 from cbp_bayes.models.temporal.design import PanelDesign, by_cell
 from cbp_bayes.models.variances.base import Sampler
 from cbp_bayes.progress import progress
@@ -26,6 +27,7 @@ class TemporalRefits:
     sampler: Sampler | None = None  # of the sampling variances
     slope: float = 0.0  # as in `Variances`
     beta: Array | None = None  # if even that is taken as known
+    shared: SharedEffects | None = None  # if the model has them
 
 
 def reported(parameters: Parameters, spatial: bool, sized: bool = False) -> dict[str, float]:
@@ -59,6 +61,7 @@ class _ConditionalCells:
 
     A draw from the model, moved by the prediction from what it leaves unexplained, is a draw from
     the conditional distribution. Beta is fitted within that prediction, so its error is included.
+    Any shared effects are drawn first, and the rest is then drawn given y less those.
     """
 
     def __init__(self, refits: TemporalRefits, parameters: Parameters, bpe_weight: float) -> None:
@@ -68,10 +71,15 @@ class _ConditionalCells:
         self.y = problem.y / self.units
         self.covariance = Covariance(self.grid, parameters)
         self.weights = self.covariance.regression_weights(bpe_weight)
+        self.shared = refits.shared
+        self.shared_posterior = refits.shared.posterior(parameters) if refits.shared else None
 
     def draw(self, rng: np.random.Generator, count: int, sd: Array) -> tuple[Array, Array]:
         """Columns of theta and of beta. The arrays are large, so they are changed in place."""
         theta = self.covariance.simulate(rng, count)
+        if self.shared and self.shared_posterior:
+            shocks, slopes = self.shared_posterior.draw(rng, count)
+            theta += (shocks[:, :, None] + slopes[:, :, None] * self.shared.trend) / self.units
         simulated = self.grid.simulate_errors(rng, count, sd / self.units[:, 0])
         simulated += theta
         unexplained = np.subtract(self.y, simulated, out=simulated)

@@ -13,7 +13,7 @@ from cbp_bayes.core.spatial.sar import Autoregression
 from cbp_bayes.core.temporal.covariance import Covariance
 from cbp_bayes.core.temporal.grid import Parameters, inner
 from cbp_bayes.core.temporal.mse import CellMoments
-from cbp_bayes.core.temporal.posterior import sample_parameters
+from cbp_bayes.core.temporal.posterior import PanelPosterior, sample_parameters
 from cbp_bayes.core.temporal.search import Optimum, PanelProblem, fit_likelihood, fit_risk
 from cbp_bayes.data.areas import AreaData
 from cbp_bayes.data.neighbours.graph import Graph, neighbour_graph
@@ -125,7 +125,7 @@ class Temporal:
     predictor: Predictor  # the method's
     reml: Predictor  # on the same design
     guarded: bool  # whether cells with no estimate take REML's prediction
-    with_levels: PanelDesign | None  # with a level for each period, if the formula lacks one
+    as_written: PanelDesign  # the formula's own, which `design` is unless levels were added
     graph: Graph | None
 
     @classmethod
@@ -139,7 +139,7 @@ class Temporal:
         if settings.neighbours is not None:
             graph = neighbour_graph(settings.neighbours, panel.codes)
             autoregression = Autoregression(graph.weights)
-        design = PanelDesign.of(areas, panel, variances, autoregression)
+        design = as_written = PanelDesign.of(areas, panel, variances, autoregression)
         guard = method == "cbp" and settings.guard
         with progress("Fitting", total=1 if method == "eblup-reml" else 2) as advance:
             fit = fit_likelihood(_with_progress(design.problem, advance))
@@ -157,7 +157,7 @@ class Temporal:
         if with_levels:
             warn_of_period_levels(guard, _advice_on_levels(design, guard))
         warn_of_overlap(design, reml.residual[:, 0])
-        return cls(areas, method, variances, design, predictor, reml, guard, with_levels, graph)
+        return cls(areas, method, variances, design, predictor, reml, guard, as_written, graph)
 
     def by_likelihood(self) -> Self:
         """REML's fit with the same period levels, for the guard to fall back on."""
@@ -181,7 +181,7 @@ class Temporal:
         beta, level_beta = np.split(all_beta, [len(self.areas.coef)])
         # The risk hardly depends on the total variance, so residuals are scaled by REML's.
         y_variance = design.by_row(self.reml.moments.effect_variance + design.problem.grid.variance)
-        record = Record(period_levels="added" if design is self.with_levels else None)
+        record = Record(period_levels=None if design is self.as_written else "added")
         notes = {}
         if graph is not None:
             record = merged(record, graph.record)
@@ -221,15 +221,24 @@ class Temporal:
         return self._bootstrap(fit, draws, random.simulation)
 
     def _from_posterior(self, draws: int, rng: np.random.Generator) -> TemporalRefits:
-        design = self.with_levels or self.design
+        design = self.as_written
         variances = self.variances
         if variances.smoothed is not None:
             design = design.with_variances(variances, variances.smoothed)
+        shared = design.shared_effects()
         with progress("Weighing the parameters", total=1) as advance:
             problem = _with_progress(design.problem, advance)
-            sets = sample_parameters(problem, self.reml.fit, min(draws, _POSTERIOR_SETS), rng)
-        weights = [0.0] * len(sets)
-        return TemporalRefits(design, draws, sets, weights, variances.sampler, variances.slope)
+            posterior = PanelPosterior(replace(shared, problem=problem), self.reml.fit)
+            sets = sample_parameters(posterior, min(draws, _POSTERIOR_SETS), rng)
+        return TemporalRefits(
+            design,
+            draws,
+            sets,
+            bpe_weights=[0.0] * len(sets),
+            sampler=variances.sampler,
+            slope=variances.slope,
+            shared=shared,
+        )
 
     def _bootstrap(self, truth: Optimum, draws: int, rng: np.random.Generator) -> TemporalRefits:
         """The method's fits to panels that are simulated from `truth`."""
