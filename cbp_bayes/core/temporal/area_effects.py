@@ -9,9 +9,10 @@ from functools import cached_property
 
 import numpy as np
 
-from cbp_bayes.core.arrays import Array, Mask
+from cbp_bayes.core.arrays import Array
 from cbp_bayes.core.spatial.sar import Autoregression
 from cbp_bayes.core.spatial.sparse_factor import LARGEST_DENSE, Factor
+from cbp_bayes.core.temporal.grid import PanelGrid
 
 
 @dataclass(frozen=True)
@@ -88,12 +89,16 @@ class SpatialAreaEffects:
         return self.autoregression.factor(self.rho, zeros).diagonals(zeros)[0]
 
 
-def variance_among(autoregression: Autoregression, rho: float, chosen: Mask) -> float:
-    """The expected variance of these areas' w about their own mean, before any data.
+def joined_variance(grid: PanelGrid, rho: float) -> float:
+    """The expected variance of w among the areas that have neighbours, before any data.
 
-    As rho nears 1 that mean varies without bound, but an intercept absorbs it.
+    It is taken about their own mean. As rho nears 1 that mean varies without bound, but an
+    intercept absorbs it.
     """
-    prior = SpatialAreaEffects(np.zeros(len(chosen)), autoregression, rho)
-    ones = chosen.astype(float)
-    count = ones.sum()
-    return float((prior.trace(ones) - prior.solve(ones[None])[0] @ ones / count) / (count - 1))
+    joined = (~grid.islands).astype(float)
+    count = joined.sum()
+    if grid.autoregression is None or count < 2:
+        return 1.0
+    prior = SpatialAreaEffects(np.zeros(len(joined)), grid.autoregression, rho)
+    of_mean = prior.solve(joined[None])[0] @ joined / count
+    return float((prior.trace(joined) - of_mean) / (count - 1))

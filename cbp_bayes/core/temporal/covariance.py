@@ -75,7 +75,7 @@ class Covariance:
         by_size = np.exp(parameters.area_power / 2 * grid.z)
         self.area_sd = np.sqrt(parameters.area_variance) * by_size
         self.area_sd[grid.islands] *= np.sqrt(parameters.island_ratio)
-        self.ar1_variance = parameters.ar1_variance * np.exp(parameters.ar1_power * grid.z)
+        self.ar1_variance = parameters.ar1_variance * np.exp(parameters.ar1_power * grid.noise)
         kind = KalmanFilter if grid.correlation is None else BlockCholesky
         self.ar1 = kind(grid, self.ar1_variance, parameters.rho)
         loading = np.broadcast_to(self.area_sd, (len(grid.positions), 1, len(grid.z)))

@@ -17,7 +17,7 @@ from cbp_bayes.core.spatial.sar import Autoregression
 
 @dataclass(frozen=True)
 class Parameters:
-    """The variances are those of an area of typical size. A power scales them by exp(power z)."""
+    """The variances are a typical area's. Their powers are of the grid's `z` and `noise`."""
 
     area_variance: float  # variance of v, or of its shocks if it is spatial
     ar1_variance: float  # stationary variance of u
@@ -56,6 +56,7 @@ class PanelGrid:
     positions: Array  # (T,) in steps
     correlation: Array | None  # (T, T) of the sampling errors, unless they are independent
     z: Array  # (K,) how small each area's samples are
+    noise: Array  # (K,) the log of each area's typical sampling variance, centred
     spread: Array  # (T,) how widely each period's respondents differ
     autoregression: Autoregression | None  # of v, if it is spatial
 

@@ -1,14 +1,13 @@
 """The posterior of the size model over time, by adaptive importance sampling.
 
-The variances of the area effects and of the AR(1) are each scaled by exp(power z), since small
-areas vary more, and both by a power of the period's spread. Beta and the shared effects are integrated
-out. The priors are flat near zero in the total variance and in the decorrelation, and so in the
-variance of a step's change: that is the counterpart of the adjusted likelihood, and keeps changes'
-intervals from collapsing.
+The variance of the area effects follows a power of the area's sample size, that of the AR(1) a
+power of its sampling variance, and both a power of the period's spread. Beta and the shared effects
+are integrated out. The priors are flat near zero in the total variance and in the decorrelation,
+and so in the variance of a step's change: that is the counterpart of the adjusted likelihood, and
+keeps changes' intervals from collapsing.
 """
 
 from dataclasses import replace
-from functools import cached_property
 from itertools import combinations
 
 import numpy as np
@@ -16,7 +15,7 @@ from scipy.special import expit, log_expit, logit, logsumexp, softmax
 
 from cbp_bayes.core.arrays import Array
 from cbp_bayes.core.fay_herriot.size_posterior import POWER_MEAN, POWER_SD, SLOPE_SD
-from cbp_bayes.core.temporal.area_effects import variance_among
+from cbp_bayes.core.temporal.area_effects import joined_variance
 from cbp_bayes.core.temporal.grid import PanelGrid, Parameters
 from cbp_bayes.core.temporal.search import (
     CURVATURE_STEP,
@@ -47,11 +46,9 @@ def _log_island_ratios(grid: PanelGrid) -> Array:
 
     The autoregression alone would give it one shock, where a joined area sums those of many.
     """
-    joined = ~grid.islands
-    if grid.autoregression is None or joined.all() or joined.sum() < 2:
+    if not grid.islands.any():
         return np.zeros(len(_SPATIAL_NODES))
-    rhos = np.tanh(_SPATIAL_NODES)
-    return np.log([variance_among(grid.autoregression, rho, joined) for rho in rhos])
+    return np.log([joined_variance(grid, rho) for rho in np.tanh(_SPATIAL_NODES)])
 
 
 class PanelPosterior:
@@ -62,13 +59,12 @@ class PanelPosterior:
     atanh(rho_space) if the model is spatial.
     """
 
-    def __init__(self, shared: SharedEffects, reml: Optimum) -> None:
+    def __init__(self, shared: SharedEffects) -> None:
         grid = shared.problem.grid
         self.shared = shared
         self.problem = shared.problem
-        self.reml = reml
         self.log_island_ratios = _log_island_ratios(grid)
-        self.has_power = np.array([grid.z.any(), grid.z.any(), grid.spread.any()])
+        self.has_power = np.array([grid.z.any(), grid.noise.any(), grid.spread.any()])
         self.powers = slice(3, 3 + self.has_power.sum())
         bounds = [_LOG_RANGE] * 3 + [_POWER_RANGE] * self.has_power.sum()
         self.slope = slice(len(bounds), len(bounds) + int(shared.trend.any()))
@@ -106,10 +102,9 @@ class PanelPosterior:
             prior -= 2 * np.log(np.cosh(point[-1]))
         return self.shared.posterior(self.parameters(point)).deviance - 2 * prior
 
-    def _start(self) -> Array:
+    def _start(self, fit: Optimum) -> Array:
         """A point near REML's fit, drawn in from the edges, where the density is zero."""
         problem = self.problem
-        fit = self.reml
         total = max(fit.parameters.total_variance, problem.rough_total / 10)
         share = np.clip(fit.parameters.semivariance / total / problem.most_decorrelation, 1e-3, 0.8)
         powers = [POWER_MEAN] * self.has_power.sum()
@@ -118,9 +113,9 @@ class PanelPosterior:
         log_total = np.log(total / problem.rough_total)
         return np.array([log_total, logit(share), 0, *powers, *slope, *spatial])
 
-    @cached_property
-    def mode(self) -> Array:
-        return local_minimum(self, self._start(), self.bounds)[1]
+    def mode(self, reml: Optimum) -> Optimum:
+        point = local_minimum(self, self._start(reml), self.bounds)[1]
+        return Optimum(point, self.parameters(point))
 
 
 def _laplace_covariance(target: PanelPosterior, mode: Array) -> Array:
@@ -143,7 +138,7 @@ def _log_t_density(points: Array, centre: Array, root: Array) -> Array:
 
 
 def sample_parameters(
-    target: PanelPosterior, count: int, rng: np.random.Generator
+    target: PanelPosterior, mode: Optimum, count: int, rng: np.random.Generator
 ) -> list[Parameters]:
     """Equally likely parameters, among which some repeat.
 
@@ -151,7 +146,7 @@ def sample_parameters(
     against the mixture of those. Systematic resampling then makes the weights equal.
     """
     low, high = target.bounds.T
-    centre = target.mode
+    centre = mode.point
     covariance = _laplace_covariance(target, centre)
     points = np.empty((0, len(centre)))
     log_density: list[float] = []

@@ -20,7 +20,7 @@ from cbp_bayes.errors import InputError, warn
 from cbp_bayes.limits import free_bytes
 from cbp_bayes.messages import listing, phrase
 from cbp_bayes.models.fay_herriot.size_model import log_sizes
-from cbp_bayes.models.temporal.variances import period_spreads
+from cbp_bayes.models.temporal.variances import at_area_levels, period_spreads
 from cbp_bayes.models.variances import Variances
 from cbp_bayes.models.variances.without_sizes import sample_sizes
 
@@ -78,6 +78,15 @@ def _area_sizes(areas: AreaData, panel: Panel, variances: Variances) -> Array:
     return np.where(sampled, z - z[sampled].mean(), sd) if sd > 1e-6 else np.zeros(len(z))
 
 
+def _area_noise(areas: AreaData, panel: Panel, variances: Variances) -> Array:
+    """As `_area_sizes`, from each area's own level of sampling variance.
+
+    An area whose respondents differ widely also moves more from period to period.
+    """
+    without_sizes = replace(areas, n=None, effective_n=None, counts=None)
+    return _area_sizes(without_sizes, panel, at_area_levels(areas, panel, variances))
+
+
 @dataclass(frozen=True)
 class PanelDesign:
     """The core's problem, and the way back to the table's rows and coefficients."""
@@ -115,6 +124,7 @@ class PanelDesign:
             positions=panel.positions,
             correlation=panel.correlation if panel.correlated else None,
             z=_area_sizes(areas, panel, variances),
+            noise=_area_noise(areas, panel, variances),
             spread=period_spreads(areas, panel, variances),
             autoregression=autoregression,
         )
@@ -123,8 +133,10 @@ class PanelDesign:
 
     def with_variances(self, variances: Variances, value: Array) -> Self:
         """The design with this value in place of the variances' own."""
-        z = _area_sizes(self.areas, self.panel, replace(variances, value=value))
-        grid = replace(self.problem.grid, variance=by_cell(self.panel, value), z=z)
+        variances = replace(variances, value=value)
+        z = _area_sizes(self.areas, self.panel, variances)
+        noise = _area_noise(self.areas, self.panel, variances)
+        grid = replace(self.problem.grid, variance=by_cell(self.panel, value), z=z, noise=noise)
         return replace(self, problem=replace(self.problem, grid=grid))
 
     def by_row(self, cells: Array) -> Array:

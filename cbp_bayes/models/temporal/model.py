@@ -10,6 +10,7 @@ import numpy as np
 
 from cbp_bayes.core.arrays import Array
 from cbp_bayes.core.spatial.sar import Autoregression
+from cbp_bayes.core.temporal.area_effects import joined_variance
 from cbp_bayes.core.temporal.covariance import Covariance
 from cbp_bayes.core.temporal.grid import Parameters, inner
 from cbp_bayes.core.temporal.mse import CellMoments
@@ -17,9 +18,12 @@ from cbp_bayes.core.temporal.posterior import PanelPosterior, sample_parameters
 from cbp_bayes.core.temporal.search import Optimum, PanelProblem, fit_likelihood, fit_risk
 from cbp_bayes.data.areas import AreaData
 from cbp_bayes.data.neighbours.graph import Graph, neighbour_graph
+from cbp_bayes.errors import warn
+from cbp_bayes.messages import phrase
 from cbp_bayes.models.protocol import Prediction, Regression, Settings
 from cbp_bayes.models.temporal.design import PanelDesign, check_panel, warn_of_period_levels
 from cbp_bayes.models.temporal.draws import TemporalRefits, draw_cells, reported
+from cbp_bayes.models.temporal.noisy_cells import rests_on_few_cells, strays, warn_of_noisy_cells
 from cbp_bayes.models.temporal.overlap import warn_of_overlap
 from cbp_bayes.models.temporal.variances import at_period_levels, two_way_fit
 from cbp_bayes.models.variances import Variances, resolve
@@ -83,6 +87,12 @@ def _with_progress(problem: PanelProblem, advance: Callable[[float], None]) -> P
     return replace(problem, advance=lambda: advance(0.995 ** next(steps) * 0.005))
 
 
+def _misled(cbp: Predictor, reml: Predictor) -> bool:
+    """Whether the CBP has followed the errors of a few very noisy cells."""
+    design = cbp.design
+    return rests_on_few_cells(design) and strays(design, cbp.mean - reml.mean, reml.mse(False))
+
+
 def _advice_on_levels(design: PanelDesign, added: bool) -> str:
     """How to give each period a level. A term in the formula cannot give a forecast one."""
     name = design.panel.name
@@ -125,6 +135,7 @@ class Temporal:
     predictor: Predictor  # the method's
     reml: Predictor  # on the same design
     guarded: bool  # whether cells with no estimate take REML's prediction
+    reports_mode: bool  # whether the result has the posterior's parameters for the risk's own
     as_written: PanelDesign  # the formula's own, which `design` is unless levels were added
     graph: Graph | None
 
@@ -151,17 +162,51 @@ class Temporal:
             if method != "eblup-reml":
                 by_risk = fit_risk(_with_progress(design.problem, advance), method, fit)
                 predictor = Predictor(design, by_risk)
+        if guard and _misled(predictor, reml):
+            warn_of_noisy_cells(design)
+            predictor = reml
         automatic = isinstance(settings.variances, str) and settings.variances == "auto"
         if automatic and variances.label == "known" and not (areas.from_counts or variances.skewed):
             variances = _smoothed_for_intervals(design, variances, fit.parameters)
         if with_levels:
             warn_of_period_levels(guard, _advice_on_levels(design, guard))
         warn_of_overlap(design, reml.residual[:, 0])
-        return cls(areas, method, variances, design, predictor, reml, guard, as_written, graph)
+        reports_mode = settings.guard and method != "eblup-reml"
+        fits = design, predictor, reml
+        return cls(areas, method, variances, *fits, guard, reports_mode, as_written, graph)
 
     def by_likelihood(self) -> Self:
         """REML's fit with the same period levels, for the guard to fall back on."""
-        return replace(self, method="eblup-reml", predictor=self.reml, guarded=False)
+        return replace(
+            self, method="eblup-reml", predictor=self.reml, guarded=False, reports_mode=False
+        )
+
+    @cached_property
+    def _sized_design(self) -> PanelDesign:
+        """The design of the `sized` draws, whose shocks take the place of any added levels."""
+        smoothed = self.variances.smoothed
+        if smoothed is None:
+            return self.as_written
+        return self.as_written.with_variances(self.variances, smoothed)
+
+    def _posterior(self, advance: Callable[[float], None]) -> PanelPosterior:
+        shared = self._sized_design.shared_effects()
+        return PanelPosterior(replace(shared, problem=_with_progress(shared.problem, advance)))
+
+    @cached_property
+    def _mode(self) -> Optimum:
+        with progress("Finding the likeliest parameters", total=1) as advance:
+            return self._posterior(advance).mode(self.reml.fit)
+
+    def _reported_parameters(self) -> dict[str, float]:
+        """The risk estimate is so flat in its parameters that its own say little of the effects."""
+        grid = self.design.problem.grid
+        parameters = self.predictor.fit.parameters
+        if self.reports_mode:
+            parameters = (self._mode if self.design.problem.has_rho else self.reml.fit).parameters
+        lasting = parameters.area_variance * joined_variance(grid, parameters.rho_space)
+        tau = np.sqrt(lasting + parameters.ar1_variance)
+        return reported(parameters, self.graph is not None) | {"tau": tau}
 
     def _by_row(self, quantity: Callable[[Predictor], Array]) -> Array:
         """A quantity for each row, from the predictor that the row takes."""
@@ -201,8 +246,7 @@ class Temporal:
             ),
             scalars={
                 "alpha": predictor.alpha,
-                **reported(predictor.fit.parameters, graph is not None),
-                "tau": np.sqrt(np.median(predictor.moments.effect_variance)),
+                **self._reported_parameters(),
                 "sure": predictor.sure,
             },
             record=record,
@@ -214,6 +258,9 @@ class Temporal:
             return self._from_posterior(draws, random.simulation)
         fit = self.predictor.fit
         if interval == "naive":
+            if fit.parameters.total_variance == 0 < self.prediction.scalars["tau"]:
+                message = "the fit's own tau is 0, so the naive intervals have no width. "
+                warn(message + phrase("Leave {interval=} out."), "coverage")
             beta = self.predictor.coefficients
             return TemporalRefits(self.design, draws, [fit.parameters], [fit.bpe_weight], beta=beta)
         if interval == "adjusted":
@@ -221,23 +268,19 @@ class Temporal:
         return self._bootstrap(fit, draws, random.simulation)
 
     def _from_posterior(self, draws: int, rng: np.random.Generator) -> TemporalRefits:
-        design = self.as_written
-        variances = self.variances
-        if variances.smoothed is not None:
-            design = design.with_variances(variances, variances.smoothed)
-        shared = design.shared_effects()
+        mode = self._mode
         with progress("Weighing the parameters", total=1) as advance:
-            problem = _with_progress(design.problem, advance)
-            posterior = PanelPosterior(replace(shared, problem=problem), self.reml.fit)
-            sets = sample_parameters(posterior, min(draws, _POSTERIOR_SETS), rng)
+            sets = sample_parameters(
+                self._posterior(advance), mode, min(draws, _POSTERIOR_SETS), rng
+            )
         return TemporalRefits(
-            design,
+            self._sized_design,
             draws,
             sets,
             bpe_weights=[0.0] * len(sets),
-            sampler=variances.sampler,
-            slope=variances.slope,
-            shared=shared,
+            sampler=self.variances.sampler,
+            slope=self.variances.slope,
+            shared=self._sized_design.shared_effects(),
         )
 
     def _bootstrap(self, truth: Optimum, draws: int, rng: np.random.Generator) -> TemporalRefits:
@@ -251,7 +294,7 @@ class Temporal:
                 y = covariance.simulate(rng, 1) + grid.simulate_errors(rng, 1, grid.sd)
                 y *= grid.sampled[:, None]
                 problem = PanelProblem(grid, y, original=self.design.problem)
-                if self.method == "eblup-reml":
+                if self.predictor is self.reml:
                     fits.append(fit_likelihood(problem, truth))
                 else:
                     fits.append(fit_risk(problem, self.method, truth, thorough=False))

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cbp_bayes.core.arrays import Array
+from cbp_bayes.core.arrays import Array, Index
 from cbp_bayes.data.areas import AreaData
 from cbp_bayes.data.time.panel import Panel
 from cbp_bayes.models.variances import Variances
@@ -18,39 +18,53 @@ _LEAST_SPREAD_SD = 0.02
 _MOST_SPREAD = 2
 
 
-def at_period_levels(areas: AreaData, panel: Panel, variances: Variances) -> Variances:
-    """Blended variances, moved to each period's own level as far as the periods truly differ.
+def _at_levels(areas: AreaData, variances: Variances, group: Index) -> Variances:
+    """Blended variances, moved to each group's own level as far as the groups truly differ.
 
-    That level is pooled over the areas, so it hardly follows any one cell's sampling error. How
-    far the periods truly differ comes from a one-way analysis of variance.
+    That level is pooled over the group's cells, so it hardly follows any one cell's sampling error.
+    How far the groups truly differ comes from a one-way analysis of variance.
     """
     sampler = variances.sampler
     if variances.label != "blend" or areas.df is None or sampler is None:
         return variances
     usable = areas.sampled & ~areas.exact & (areas.df > 0) & (areas.direct_se >= 0)
     ratio = np.nan_to_num(areas.variance[usable]) / variances.value[usable]
-    periods, period = np.unique(panel.period_index[usable], return_inverse=True)
-    count = len(periods)
+    groups, member = np.unique(group[usable], return_inverse=True)
+    count = len(groups)
     if not 2 < count < len(ratio) / 2:
         return variances
     df = areas.df[usable]
-    period_df = np.bincount(period, df)
-    level = np.bincount(period, df * ratio) / period_df
-    deviation = level - np.average(level, weights=period_df)
-    within = df @ (ratio - level[period]) ** 2 / (len(ratio) - count) / period_df
-    between = np.average(deviation**2 * count / (count - 1) - within, weights=period_df)
+    group_df = np.bincount(member, df)
+    level = np.bincount(member, df * ratio) / group_df
+    deviation = level - np.average(level, weights=group_df)
+    within = df @ (ratio - level[member]) ** 2 / (len(ratio) - count) / group_df
+    between = np.average(deviation**2 * count / (count - 1) - within, weights=group_df)
     if between <= 0:
         return variances
-    factor = np.ones(len(panel.periods))
-    factor[periods] = np.maximum(1 + deviation * between / (between + within), _LEAST_FACTOR)
-    by_row = factor[panel.period_index]
+    factor = np.ones(group.max() + 1)
+    factor[groups] = np.maximum(1 + deviation * between / (between + within), _LEAST_FACTOR)
+    by_row = factor[group]
 
     def scaled(rng: np.random.Generator, draws: int) -> Callable[[slice], Array]:
         draw = sampler(rng, draws)
         return lambda rows: draw(rows) * by_row[rows, None]
 
-    note = f"{variances.note} They were then moved towards each period's own level."
-    return replace(variances, value=variances.value * by_row, sampler=scaled, note=note)
+    return replace(variances, value=variances.value * by_row, sampler=scaled)
+
+
+def at_period_levels(areas: AreaData, panel: Panel, variances: Variances) -> Variances:
+    """Blended variances, moved towards each period's own level."""
+    moved = _at_levels(areas, variances, panel.period_index)
+    if moved is variances:
+        return variances
+    return replace(
+        moved, note=f"{moved.note} They were then moved towards each period's own level."
+    )
+
+
+def at_area_levels(areas: AreaData, panel: Panel, variances: Variances) -> Variances:
+    """Blended variances, moved towards the level that each area keeps over the periods."""
+    return _at_levels(areas, variances, panel.area_index)
 
 
 def two_way_fit(areas: AreaData, panel: Panel, variance: Array) -> Array:
