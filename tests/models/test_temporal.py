@@ -1,5 +1,6 @@
 import json
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -91,12 +92,13 @@ def test_the_likelihood_allows_for_sizes_and_periods(seed, lasting, rho, power):
     design, panel = PanelDesign.of(areas, areas.panel, resolve(areas, "known")), areas.panel
     grid, literal = design.problem.grid, Literal(table, 0, 1, 0)
     z, spread = grid.z[panel.area_index], grid.spread[panel.period_index]
-    scales = np.exp(power * z / 2 + spread), np.exp(0.15 * z + spread)
+    scales = np.exp(power * z / 2 + spread), np.exp(0.15 * grid.noise[panel.area_index] + spread)
     shapes = Literal(table, lasting**0.5, 0, 0).G, Literal(table, 0, (1 - rho**2) ** 0.5, rho).G
     base = design.problem.deviance(Parameters(0, 1, 0)) - literal.deviance()
     G = sum(np.outer(scale, scale) * shape for scale, shape in zip(scales, shapes, strict=True))
     literal.P = np.linalg.inv(G + literal.Sigma)
-    found = design.problem.deviance(Parameters(lasting, 1, rho, 0, power, 0.3, 2))
+    unshocked = replace(design.shared_effects(), shocked=False)
+    found = unshocked.posterior(Parameters(lasting, 1, rho, 0, power, 0.3, 2)).deviance
     assert found - base == pytest.approx(literal.deviance())
 
 

@@ -10,12 +10,8 @@ from cbp_bayes.data.areas import AreaData
 from cbp_bayes.data.time.panel import Panel
 from cbp_bayes.models.variances import Variances
 
-#: No period's variances are cut to less than this share, so that its cells never pass for exact.
+#: No group's variances are cut to less than this share, so that its cells never pass for exact.
 _LEAST_FACTOR = 0.2
-#: Periods whose log spreads have a smaller sd than this count as alike, and get no power to fit.
-_LEAST_SPREAD_SD = 0.02
-#: Log spreads are held within this of their mean, so that one odd period cannot set the power.
-_MOST_SPREAD = 2
 
 
 def _at_levels(areas: AreaData, variances: Variances, group: Index) -> Variances:
@@ -94,6 +90,5 @@ def period_spreads(areas: AreaData, panel: Panel, variances: Variances) -> Array
     logs = noisy * (logs - logs.sum(axis=0) / np.maximum(noisy.sum(axis=0), 1))
     means = logs.sum(axis=1)[observed] / noisy.sum(axis=1)[observed]
     spread = np.interp(panel.positions, panel.positions[observed], means - means.mean())
-    if spread.std() > _LEAST_SPREAD_SD:
-        return spread.clip(-_MOST_SPREAD, _MOST_SPREAD)
-    return np.zeros(len(noisy))
+    # Periods that differ only by rounding get no power to fit.
+    return spread if spread.std() > 1e-6 else np.zeros(len(noisy))

@@ -42,6 +42,13 @@ PANELS = {
         RData("stevedata", "gss_abortion", "age", "abany", ("educ",), 15), "year", 20, 2000
     ),
 }
+#: Kept apart while the intervals were designed, as a check on that design.
+FURTHER_PANELS = {
+    "words": PanelSource(
+        RData("carData", "GSSvocab", "age", "vocab", ("educ",), 10), "year", 15, 1996
+    ),
+    "hits": PanelSource(RData("plyr", "baseball", "team", "h", ("g",), 8), "year", 8, 1993),
+}
 
 
 @cache
@@ -50,8 +57,8 @@ def panel_population(name: str) -> Population:
 
     A cell with too few units is left out, so some areas enter late or have gaps.
     """
-    check_choice("panel", name, PANELS)
-    panel = PANELS[name]
+    check_choice("panel", name, PANELS | FURTHER_PANELS)
+    panel = (PANELS | FURTHER_PANELS)[name]
     source = panel.source
     keys = [source.area, panel.time]
     units = source.units(panel.time)
