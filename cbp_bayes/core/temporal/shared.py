@@ -70,7 +70,7 @@ class SharedPosterior:
 
     def draw(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
         """Columns of w, and of s given those."""
-        shocks = np.zeros((len(self.to_slopes), count))
+        shocks: Array = np.zeros((len(self.to_slopes), count))
         scores = self.explained[:, -1:] + rng.standard_normal((len(self.root), count))
         if self.shocks:
             shocks = self.shocks.draw(rng, count)

@@ -149,7 +149,7 @@ class PanelDesign:
         A standard error may be a function of its own estimate, so only sample sizes get a slope.
         """
         grid = self.problem.grid
-        observed = grid.sampled.any(axis=1)
+        observed = grid.sampled.sum(axis=1) > 0
         shocked = not observed.all() or _missing_contrasts(grid, observed).size > 0
         trend = np.zeros(len(grid.z))
         if sample_sizes(self.areas) is not None and grid.z.any():

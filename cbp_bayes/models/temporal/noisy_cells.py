@@ -41,7 +41,7 @@ def rests_on_few_cells(design: PanelDesign) -> bool:
 def strays(design: PanelDesign, departure: Array, reml_mse: Array) -> bool:
     """Whether any sampled cell's estimate departs far from REML's. Arrays are (T, K)."""
     areas = design.areas
-    far = design.by_row(departure**2 > _FAR**2 * reml_mse)
+    far = design.by_row(departure**2 - _FAR**2 * reml_mse) > 0
     return bool(far[areas.sampled & ~areas.exact].any())
 
 
