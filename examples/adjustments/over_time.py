@@ -65,7 +65,9 @@ Design = design.PanelDesign
 SWITCHES = {
     "period levels": replaced(Design, "with_levels", lambda *_: None),
     "variances by period": replaced(model, "at_period_levels", lambda areas, panel, given: given),
-    "REML for empty cells": altered(model.Temporal, "fit", lambda m: replace(m, guarded=False)),
+    "REML for empty cells": replaced(
+        model.Temporal, "_by_row", lambda fit, quantity: fit.design.by_row(quantity(fit.predictor))
+    ),
     "REML for noisy cells": replaced(model, "_misled", lambda *_: False),
     "shared shock": altered(Design, "shared_effects", lambda s: replace(s, shocked=False)),
     "slope on size": altered(Design, "shared_effects", lambda s: replace(s, trend=0 * s.trend)),
