@@ -12,6 +12,7 @@ import numpy as np
 from cbp_bayes.core.arrays import Array
 from cbp_bayes.core.spatial.sar import Autoregression
 from cbp_bayes.core.spatial.sparse_factor import LARGEST_DENSE, Factor
+from cbp_bayes.core.temporal.grid import PanelGrid
 
 
 @dataclass(frozen=True)
@@ -86,3 +87,18 @@ class SpatialAreaEffects:
     def prior_variance(self) -> Array:
         zeros = np.zeros(len(self.added))
         return self.autoregression.factor(self.rho, zeros).diagonals(zeros)[0]
+
+
+def joined_variance(grid: PanelGrid, rho: float) -> float:
+    """The expected variance of w among the areas that have neighbours, before any data.
+
+    It is taken about their own mean. As rho nears 1 that mean varies without bound, but an
+    intercept absorbs it.
+    """
+    joined = (~grid.islands).astype(float)
+    count = joined.sum()
+    if grid.autoregression is None or count < 2:
+        return 1.0
+    prior = SpatialAreaEffects(np.zeros(len(joined)), grid.autoregression, rho)
+    of_mean = prior.solve(joined[None])[0] @ joined / count
+    return float((prior.trace(joined) - of_mean) / (count - 1))

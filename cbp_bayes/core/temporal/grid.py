@@ -17,7 +17,7 @@ from cbp_bayes.core.spatial.sar import Autoregression
 
 @dataclass(frozen=True)
 class Parameters:
-    """The variances are those of an area of typical size. A power scales them by exp(power z)."""
+    """The variances are a typical area's. Their powers are of the grid's `z` and `noise`."""
 
     area_variance: float  # variance of v, or of its shocks if it is spatial
     ar1_variance: float  # stationary variance of u
@@ -26,6 +26,8 @@ class Parameters:
     area_power: float = 0.0
     ar1_power: float = 0.0
     period_power: float = 0.0  # of the period's spread, for both effects
+    slope_ratio: float = 0.0  # the sd of a period's slope on size, over that of v + u
+    island_ratio: float = 1.0  # what multiplies the variance of v in an area with no neighbours
 
     @classmethod
     def from_total(
@@ -54,6 +56,7 @@ class PanelGrid:
     positions: Array  # (T,) in steps
     correlation: Array | None  # (T, T) of the sampling errors, unless they are independent
     z: Array  # (K,) how small each area's samples are
+    noise: Array  # (K,) the log of each area's typical sampling variance, centred
     spread: Array  # (T,) how widely each period's respondents differ
     autoregression: Autoregression | None  # of v, if it is spatial
 
@@ -63,6 +66,17 @@ class PanelGrid:
         if not power:
             return self, units
         return replace(self, X=self.X / units, variance=self.variance / units[:, 0] ** 2), units
+
+    def log_jacobian(self, units: Array) -> float:
+        """What a deviance in those units lacks."""
+        return float(2 * self.sampled.sum(axis=1) @ np.log(units.ravel()))
+
+    @cached_property
+    def islands(self) -> Mask:
+        """The areas that a spatial model gives no neighbours."""
+        if self.autoregression is None:
+            return np.zeros(len(self.z), dtype=bool)
+        return self.autoregression.weights.sum(axis=1) == 0
 
     @cached_property
     def sampled(self) -> Mask:

@@ -12,6 +12,7 @@ from cbp_bayes.core.spatial.sar import Autoregression
 from cbp_bayes.core.temporal.covariance import Covariance
 from cbp_bayes.core.temporal.grid import PanelGrid, Parameters
 from cbp_bayes.core.temporal.search import PanelProblem
+from cbp_bayes.core.temporal.shared import SharedEffects
 from cbp_bayes.data.areas import AreaData
 from cbp_bayes.data.time.panel import Panel
 from cbp_bayes.data.time.periods import period_names
@@ -19,8 +20,9 @@ from cbp_bayes.errors import InputError, warn
 from cbp_bayes.limits import free_bytes
 from cbp_bayes.messages import listing, phrase
 from cbp_bayes.models.fay_herriot.size_model import log_sizes
-from cbp_bayes.models.temporal.variances import period_spreads
+from cbp_bayes.models.temporal.variances import at_area_levels, period_spreads
 from cbp_bayes.models.variances import Variances
+from cbp_bayes.models.variances.without_sizes import sample_sizes
 
 #: A fit that needs no more bytes than this is never refused for want of memory.
 _SMALL_FIT = 2**27
@@ -76,6 +78,15 @@ def _area_sizes(areas: AreaData, panel: Panel, variances: Variances) -> Array:
     return np.where(sampled, z - z[sampled].mean(), sd) if sd > 1e-6 else np.zeros(len(z))
 
 
+def _area_noise(areas: AreaData, panel: Panel, variances: Variances) -> Array:
+    """As `_area_sizes`, from each area's own level of sampling variance.
+
+    An area whose respondents differ widely also moves more from period to period.
+    """
+    without_sizes = replace(areas, n=None, effective_n=None, counts=None)
+    return _area_sizes(without_sizes, panel, at_area_levels(areas, panel, variances))
+
+
 @dataclass(frozen=True)
 class PanelDesign:
     """The core's problem, and the way back to the table's rows and coefficients."""
@@ -113,6 +124,7 @@ class PanelDesign:
             positions=panel.positions,
             correlation=panel.correlation if panel.correlated else None,
             z=_area_sizes(areas, panel, variances),
+            noise=_area_noise(areas, panel, variances),
             spread=period_spreads(areas, panel, variances),
             autoregression=autoregression,
         )
@@ -121,13 +133,29 @@ class PanelDesign:
 
     def with_variances(self, variances: Variances, value: Array) -> Self:
         """The design with this value in place of the variances' own."""
-        z = _area_sizes(self.areas, self.panel, replace(variances, value=value))
-        grid = replace(self.problem.grid, variance=by_cell(self.panel, value), z=z)
+        variances = replace(variances, value=value)
+        z = _area_sizes(self.areas, self.panel, variances)
+        noise = _area_noise(self.areas, self.panel, variances)
+        grid = replace(self.problem.grid, variance=by_cell(self.panel, value), z=z, noise=noise)
         return replace(self, problem=replace(self.problem, grid=grid))
 
     def by_row(self, cells: Array) -> Array:
         """Values by period and area, in the table's order."""
         return cells[self.panel.period_index, self.panel.area_index]
+
+    def shared_effects(self) -> SharedEffects:
+        """The problem with the effects that all areas share in a period.
+
+        A standard error may be a function of its own estimate, so only sample sizes get a slope.
+        """
+        grid = self.problem.grid
+        observed = grid.sampled.sum(axis=1) > 0
+        shocked = not observed.all() or _missing_contrasts(grid, observed).size > 0
+        trend = np.zeros(len(grid.z))
+        if sample_sizes(self.areas) is not None and grid.z.any():
+            sampled = grid.sampled.any(axis=0)
+            trend[sampled] = grid.z[sampled] / grid.z[sampled].std()
+        return SharedEffects(self.problem, trend, shocked)
 
     def with_levels(self, variances: Variances, parameters: Parameters) -> "PanelDesign | None":
         """The design with a level for each period, if the areas clearly move together.
