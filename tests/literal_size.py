@@ -22,7 +22,7 @@ def log_smallness(n):
     return z - z.mean()
 
 
-def posterior_mean(y, X, variance, z, delta0=0.0, gamma0=0.5):
+def posterior_mean(y, X, variance, z, delta0=0.0, gamma0=0.5, gap=None):
     """Of log tau^2 and gamma, on a wide and fine grid, with delta in the covariance of y."""
     u = z / z.std()
     residual = y - X @ np.linalg.lstsq(X, y)[0]
@@ -37,6 +37,10 @@ def posterior_mean(y, X, variance, z, delta0=0.0, gamma0=0.5):
     P = precision - precision @ X @ np.linalg.solve(gram, X.T @ precision)
     centred = y - delta0 * u
     deviance = np.linalg.slogdet(V)[1] + np.linalg.slogdet(gram)[1] + P @ centred @ centred
+    if gap is not None:
+        misfit = np.column_stack([X, u]) @ gap
+        deviance += (misfit**2 / (variance + tau2 * np.exp(gamma * z))).sum(axis=1)
+        deviance += 4 * gap[-1] ** 2 / tau2[:, 0]
     # The density of tau is tau^2 / (1 + tau^2 / s^2)^2, and d tau / d log tau^2 is tau / 2.
     prior = tau2**1.5 / (1 + tau2 / s2) ** 2 * np.exp(-(((gamma - gamma0) / 0.6) ** 2) / 2)
     weight = prior[:, 0] * np.exp((deviance.min() - deviance) / 2)
@@ -82,3 +86,10 @@ def conditional(fit, y, X, variance, z):
     """The mean and sd of theta given y."""
     B = variance / (variance + fit.effect)
     return y - B * (y - regression(fit, X, z)), np.sqrt(B * fit.effect)
+
+
+def to_simulate(fit, y, X, variance, z):
+    """The fit, with the spread of its effects measured about its own regression."""
+    gap = fit.coefficients - at_alpha(y, X, variance, z, fit.tau2, fit.gamma, 1).coefficients
+    log_tau2, gamma = posterior_mean(y, X, variance, z, gap=gap)
+    return fit._replace(tau2=np.exp(log_tau2), gamma=gamma, effect=np.exp(log_tau2 + gamma * z))

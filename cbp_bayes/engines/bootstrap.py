@@ -44,7 +44,9 @@ def bootstrap(
             method itself, and covers on average over all areas. `fab` covers in each sampled area
             whatever the model, and is wider; its draws are the sized ones under blended
             variances, and otherwise the adjusted ones.
-            `laird-louis` and `naive` cover too little, and are there for comparisons.
+            `laird-louis` and `naive` are textbook forms, which cover too little for the paper's
+            methods. For `cbp-sized`, `adjusted` and `laird-louis` have the refits of `sized`
+            without its widening, and the latter also without its allowance for counts.
         draws: Number of replicates.
         ci_prob: Level of the intervals.
         keep_draws: With `False`, draws by area are summarised and dropped, so memory stays small.

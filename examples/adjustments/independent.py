@@ -15,6 +15,7 @@ from switching import compare
 
 import cbp_bayes as cb
 from cbp_bayes.core.fay_herriot.size_cbp import DataSets
+from cbp_bayes.models.fay_herriot.size_cbp import SizeCBP
 from cbp_bayes.models.fay_herriot.size_model import SizeModel
 from cbp_bayes.models.variances.smoothing import blended
 from cbp_bayes.studies.catalogue import STUDIES
@@ -51,8 +52,23 @@ def published(rng, kind):
     level = np.exp(rng.normal(0, 0.5 if kind == "skewed, far apart" else 0.15, len(n)))
     se = 1.5 * (level if kind.startswith("skewed") else 1) / np.sqrt(n)
     if kind == "three designs":
-        se = np.repeat([0.5, 0.2, 0.05], [34, 33, 33])
+        se = np.repeat([2, 1, 0.5], [34, 33, 33])
+        level = rng.normal(0, np.repeat([1, 1.5, 2], [34, 33, 33]))
     return cb.AreaData.from_arrays(rng.normal(level, se), se=se), level
+
+
+def wrong_formula(rng, fault):
+    """Simulated: the slope on x changes sign in the largest third, or x is size and bends."""
+    n = np.ceil(np.geomspace(4, 100, 100))
+    x = rng.standard_normal(len(n))
+    mean = 0.8 * x * np.where(n > np.quantile(n, 2 / 3), 1, -1)
+    if fault == "bend":
+        x = np.log(n) - 3 + 0.3 * x
+        mean = x**2
+    truth = rng.normal(mean, 0.3)
+    se = 5 / np.sqrt(n)
+    X = np.column_stack([np.ones(len(n)), x])
+    return cb.AreaData.from_arrays(rng.normal(truth, se), X, se=se, n=n), truth
 
 
 def one_huge_area(rng, sizes):
@@ -150,8 +166,14 @@ PUBLISHED = {
     "replications": 60,
 }
 FEW = PUBLISHED | {"scenario": few_respondents, "settings": {"K": [6, 12]}, "replications": 300}
+WRONG = PUBLISHED | {"scenario": wrong_formula, "settings": {"fault": ["sign", "bend"]}}
+LIKELIHOODS_SPREAD = property(lambda fit: fit.model.posterior)
 GROUPS = {
     "size": (SIZE, LEAGUE | SIMULATED),
+    "misfit": (
+        {"Spread about b": partial(patch.object, SizeCBP, "_to_simulate", LIKELIHOODS_SPREAD)},
+        {"Wrong formulas": WRONG},
+    ),
     "widening": (
         {
             "Widening with the level": off("models.variances.smoothing._ratio_slope", lambda *_: 0),
@@ -196,6 +218,7 @@ GROUPS = {
             "Test of the scatter": partial(
                 patch.multiple, f"cbp_bayes.{ALONE}", _DILUTION_Z=0, _LEAST_DILUTION=0
             ),
+            "Repeated values": off(f"{ALONE}._MOST_AREAS_PER_VALUE", np.inf),
             "Reach of residuals": off(f"{ALONE}._RESIDUAL_REACH", 1e9),
             "Holding the estimate": off("results.build.limits_around", lambda _, ends: ends),
         },

@@ -173,3 +173,18 @@ def test_every_row_reaches_its_cell_with_the_right_correlation(cells):
         assert cells[grid[t, k]] == (found.codes[k], found.periods[t])
     root, at = found.correlate(np.eye(len(cells))), found.positions[found.period_index]
     assert root @ root.T == pytest.approx((area[:, None] == area) * 0.5 ** abs(at[:, None] - at))
+
+
+@pytest.mark.parametrize(
+    ("labels", "warned"),
+    [
+        (["2015/16-2017/18", "2016/17-2018/19", "2017/18-2019/20"], True),
+        (["Jan 2015-Dec 2017", "Jan 2016-Dec 2018", "Jan 2017-Dec 2019"], True),
+        (["Jul 2015-Jun 2016", "Jul 2016-Jun 2017", "Jul 2017-Jun 2018"], False),
+    ],
+)
+def test_spans_that_cannot_be_read_get_a_warning_if_they_seem_to_overlap(labels, warned, recwarn):
+    table = pd.DataFrame({"area": np.repeat(list("abcd"), 3), "t": labels * 4, "y": range(12)})
+    table["se"] = 1
+    cb.AreaData.from_frame("y ~ 1", table, area="area", time="t", time_order=labels, se="se")
+    assert any("seem to overlap" in str(one.message) for one in recwarn) == warned

@@ -69,15 +69,18 @@ def test_the_risk_estimate_is_unbiased_under_a_wrong_regression():
     assert abs(np.mean(gaps)) < 3 * np.std(gaps) / np.sqrt(len(gaps))
 
 
-@pytest.mark.parametrize(("seed", "K"), [(6, 10), (7, 25)])
-def test_the_draws_are_those_of_a_literal_loop(seed, K):
+@pytest.mark.parametrize(("seed", "K", "bend"), [(6, 10, 0), (7, 25, 0), (7, 25, 1.5)])
+def test_the_draws_are_those_of_a_literal_loop(seed, K, bend):
     areas, (y, X, variance, z) = sized(seed, K=K)
+    y = y + bend * z * X[:, 1]
+    areas = cb.AreaData.from_arrays(y, X, var=variance, n=areas.n)
     draws = 12
     posterior = cb.bootstrap(areas, **SIZED, draws=draws, rng=3)["posterior"].isel(chain=0)
     random = Streams(np.random.default_rng(3))
     simulated = random.simulation.standard_normal((draws, K + 2))
     normals = random.normals.standard_normal((K, draws))
-    fit = literal.fit(y, X, variance, z)
+    fit = literal.to_simulate(literal.fit(y, X, variance, z), y, X, variance, z)
+    assert not bend or fit.alpha < 0.5
     for draw, (*errors, slope_error, power_error) in enumerate(simulated):
         y_star = literal.regression(fit, X, z) + np.sqrt(variance + fit.effect) * errors
         delta0 = fit.coefficients[-1] + np.sqrt(fit.tau2) / 2 * slope_error
@@ -161,3 +164,40 @@ def test_one_huge_area_with_an_extreme_covariate_needs_no_guard(slope):
         found = cb.bootstrap(areas, draws=400, rng=rng).estimates.isel(area=0)
         assert abs(found["theta"] - y[0]) < se[0] / 2
         assert found["upper"] - found["lower"] < 1.3 * 3.92 * se[0]
+
+
+def test_precise_areas_are_covered_where_their_slope_differs():
+    rng = np.random.default_rng(1)
+    n = np.ceil(np.geomspace(4, 100, 99))
+    se = 5 / np.sqrt(n)
+    covered = []
+    for _ in range(40):
+        x = rng.standard_normal(99)
+        truth = rng.normal(0.8 * x * np.repeat([-1, -1, 1], 33), 0.3)
+        areas = cb.AreaData.from_arrays(rng.normal(truth, se), np.c_[x * 0 + 1, x], se=se, n=n)
+        found = cb.bootstrap(areas, draws=200, rng=rng).estimates
+        covered.append(((found["lower"] < truth) & (truth < found["upper"])).to_numpy()[66:])
+    assert np.mean(covered) > 0.91
+
+
+def test_an_exact_area_counts_at_its_own_size():
+    areas, (y, X, variance, _) = sized(3)
+    n = np.append(3000, areas.n[1:])
+    fits = [
+        cb.fit(
+            cb.AreaData.from_arrays(y, X, var=np.r_[v, variance[1:]], n=n, zero_variance="exact"),
+            **SIZED,
+        )
+        for v in (0, 1e-7)
+    ]
+    np.testing.assert_allclose(fits[0]["theta"], fits[1]["theta"], atol=1e-4)
+
+
+def test_one_df_for_all_areas_is_not_taken_for_equal_sizes():
+    """The spread then follows the variances, which are no predictor of the level."""
+    y, X, variance = survey(4)
+    options = {"y": y, "X": X, "var": variance}
+    found = cb.fit(cb.AreaData.from_arrays(**options, df=79), **SIZED)
+    expected = cb.fit(cb.AreaData.from_arrays(**options), method="cbp-sized")
+    assert float(found["size_slope"]) == 0
+    np.testing.assert_allclose(found["theta"], expected["theta"])

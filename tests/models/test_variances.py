@@ -100,3 +100,24 @@ def test_the_likelihood_finds_the_prior_despite_tiny_variances(true_df):
     prior = likelihood_prior(unit, df)
     assert (prior.df, prior.scale) == pytest.approx((true_df, 7), rel=0.25)
     assert fit_prior(unit, df).df < 0.75 * true_df
+
+
+def test_errors_with_few_distinct_values_are_not_evened_out():
+    """The precise stratum's effects vary the most, which would pass for noise in the errors."""
+    se = np.repeat([2, 1, 0.5], 100)
+    y = np.random.default_rng(1).normal(0, np.hypot(se, np.repeat([1, 1.5, 2], 100)))
+    assert "variances_note" not in cb.integrate(cb.AreaData.from_arrays(y, se=se)).estimates.attrs
+
+
+@pytest.mark.filterwarnings("ignore::cbp_bayes.CbpWarning")
+def test_one_vast_error_hardly_raises_the_other_evened_out_errors():
+    rng = np.random.default_rng(1)
+    sample = rng.lognormal(0, 1, (8, 400))
+    y = sample.mean(axis=0)
+    se = sample.std(axis=0, ddof=1) / np.sqrt(8)
+    typical = []
+    for first in (se[0], 40 * np.median(se)):
+        found = cb.integrate(cb.AreaData.from_arrays(y, se=np.r_[first, se[1:]]), draws=40, rng=1)
+        assert "evened out" in found.estimates.attrs["variances_note"]
+        typical.append(float(found.estimates["model_se"].median()))
+    assert typical[1] < 1.15 * typical[0]

@@ -11,9 +11,11 @@ from cbp_bayes.cli import outputs
 from cbp_bayes.cli.job import inputs
 from cbp_bayes.cli.messages import say
 from cbp_bayes.engines.by_name import options_of, run_engine
-from cbp_bayes.engines.table import methods
+from cbp_bayes.engines.table import can_fit, methods
 from cbp_bayes.errors import check_choice
 from cbp_bayes.files.columns import column
+from cbp_bayes.models.protocol import spec_of
+from cbp_bayes.models.variances.without_sizes import sample_sizes
 from cbp_bayes.options.command import ENGINE
 from cbp_bayes.options.panels import FITTING, Flags, check_flags, only, without
 from cbp_bayes.randomness import whole_seed
@@ -77,6 +79,7 @@ def run_compare(flags: Flags) -> None:
 
     paths = _checked_paths(flags)
     engines = _engines(flags)
+    named = "method" in flags
     flags = without(flags, "method")
     inputs.check_values(flags, FITTING)
     inputs.check_engines(flags, set(engines.values()))
@@ -84,6 +87,9 @@ def run_compare(flags: Flags) -> None:
     areas = plan.chosen(plan.candidates(frame))
     seed = whole_seed(flags.get("seed"))
     truth = column(areas.frame, flags["truth"]).to_numpy() if "truth" in flags else None
+    if not named and sample_sizes(areas) is not None:
+        spec = spec_of(areas, flags.get("neighbours"))
+        engines |= {"cbp-sized": "bootstrap"} if can_fit("bootstrap", spec, "cbp-sized") else {}
     results = {}
     for name, engine in engines.items():
         options = inputs.engine_options(flags, engine)

@@ -1,6 +1,7 @@
 """What labels such as 2015-2019 say of the sample that two periods share."""
 
 import re
+from itertools import pairwise
 
 import numpy as np
 
@@ -28,6 +29,13 @@ def years_covered(names: list[str]) -> tuple[Array, Array] | None:
     spans = length.min() > 0 and _SPLIT_YEAR < length.max() <= LONGEST_SPAN + 1
     distinct = len(set(zip(first, last, strict=True))) == len(names)
     return (first, last) if spans and distinct and not may_be_months else None
+
+
+def seem_to_overlap(names: list[str]) -> bool:
+    """Whether labels such as Jul 2015-Jun 2018, which are in order, reach into the next one."""
+    years = [[int(year) for year in re.findall(rf"(?<!\d){YEAR}(?!\d)", name)] for name in names]
+    spans = (pair for pair in pairwise(years) if min(map(len, pair)) > 1)
+    return any(min(later) < max(earlier) and min(earlier) < max(later) for earlier, later in spans)
 
 
 def shared_years(first: Array, last: Array) -> Array:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from cbp_bayes.core.arrays import Array
 from cbp_bayes.data.tables.area_codes import comparable
-from cbp_bayes.data.time.overlap import shared_years, years_covered
+from cbp_bayes.data.time.overlap import seem_to_overlap, shared_years, years_covered
 from cbp_bayes.data.time.periods import Timeline, given_timeline, period_names, read_timeline
 from cbp_bayes.errors import InputError, warn
 from cbp_bayes.files.columns import keys
@@ -218,6 +218,13 @@ def _overlap_of_labels(names: list[str]) -> Array | None:
     """The correlations that labels such as 2015-2019 imply, with a warning, if any overlap."""
     years = years_covered(names)
     if years is None:
+        if seem_to_overlap(names):
+            message = phrase(
+                "periods such as {first} seem to overlap, but their sampling errors are taken to "
+                "be independent. Pass {window=} or {error_correlation=} if they share respondents.",
+                first=names[0],
+            )
+            warn(message, "coverage")
         return None
     matrix = shared_years(*years)
     overlapping = np.flatnonzero(np.triu(matrix, 1).any(axis=1))

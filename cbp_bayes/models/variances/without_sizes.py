@@ -83,7 +83,8 @@ def _without_link(areas: AreaData, variance: Array, residual: Array, count: int)
     score -= score.mean()
     linked = score * (score @ log_variance) / (score @ score)
     unlinked = np.exp((log_variance - linked) / 2)
-    return unlinked * variance.mean() / unlinked.mean()
+    # The ratios average 1. Matching the sums instead would let a few vast errors raise all others.
+    return unlinked * np.mean(variance / unlinked)
 
 
 def _towards_mean(variance: Array, squares: Array, count: int) -> Array | None:

@@ -81,13 +81,13 @@ def panel_league(
 
 
 def period_by_period(areas: AreaData, rng: np.random.Generator) -> Array:
-    """The default fit of each period alone, by row."""
+    """The paper's CBP, as the panel's own method is, for each period alone and by row."""
     formula = areas.formula.rpartition(" + ")[0]
     theta = np.full(len(areas), np.nan)
     for _, table in areas.frame.reset_index(drop=True).groupby("time"):
         if table["y"].notna().any():
             alone = AreaData.from_frame(formula, table, area="area", se="se", n="n")
-            theta[table.index] = fit(alone)["theta"]
+            theta[table.index] = fit(alone, method="cbp")["theta"]
     return theta
 
 
