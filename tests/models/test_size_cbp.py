@@ -56,6 +56,8 @@ def test_alpha_is_that_of_least_risk_as_the_regression_gets_worse(bend):
     expected = literal.at_spread(y, X, variance, z, *spread)
     assert float(found["alpha"]) == pytest.approx(expected.alpha, abs=1e-4)
     assert (float(found["alpha"]) < 0.9) == (bend > 0)
+    dense = literal.posterior_mean(y, X, variance, z)
+    np.testing.assert_allclose([np.log(spread[0]), spread[1]], dense, atol=0.01)
 
 
 def test_the_risk_estimate_is_unbiased_under_a_wrong_regression():

@@ -31,6 +31,10 @@ _STEPS = np.linspace(-1.7, 1.7, 19), np.linspace(-1.3, 1.3, 9)
 _SCALES = np.array([[2.5], [2.2]])
 _CELLS = np.reshape(np.meshgrid(*_STEPS), (2, -1))
 _WIDTHS = np.array([[steps[1] - steps[0]] for steps in _STEPS])
+#: The grid is laid afresh, at most so many times, while its rim holds more than this probability.
+#: A normal posterior puts a quarter of that there.
+_MOST_GRIDS = 5
+_RIM_PROBABILITY = 0.005
 #: Nodes with less than this share of the largest weight are dropped.
 _LEAST_WEIGHT = 1e-6
 
@@ -47,7 +51,7 @@ _MODE_TOLERANCE = 0.02
 class SizePosterior:
     """Nodes with their probabilities. Coefficients are the basis's, and then the slope."""
 
-    mode: Array  # of the spread
+    centre: Array  # of the grid, at the spread's mode or mean
     axes: Array  # a square root of its covariance
     cells: Array  # (2, N), the nodes before the sinh
     weight: Array  # (N,)
@@ -57,7 +61,7 @@ class SizePosterior:
     @property
     def spread(self) -> Array:
         """Rows of log tau^2 and the power, at the nodes."""
-        return _spread(self.mode, self.axes, self.cells)
+        return _spread(self.centre, self.axes, self.cells)
 
     @property
     def mean_spread(self) -> Array:
@@ -71,11 +75,11 @@ class SizePosterior:
         errors = rng.standard_normal((count, self.mean.shape[1]))
         for part in blocks(count, self.root[0].size):
             errors[part] = np.einsum("nij,nj->ni", self.root[node[part]], errors[part])
-        return _spread(self.mode, self.axes, cells), (self.mean[node] + errors).T
+        return _spread(self.centre, self.axes, cells), (self.mean[node] + errors).T
 
 
-def _spread(mode: Array, axes: Array, cells: Array) -> Array:
-    return mode[:, None] + axes @ (_SCALES * np.sinh(cells))
+def _spread(centre: Array, axes: Array, cells: Array) -> Array:
+    return centre[:, None] + axes @ (_SCALES * np.sinh(cells))
 
 
 def prior_scatter(y: Array, basis: Array, variance: Array) -> float:
@@ -121,7 +125,7 @@ def _mode(
 def posterior(
     y: Array, basis: Array, trend: Array, z: Array, variance: Array, gap: Array
 ) -> SizePosterior:
-    """Weigh each node of the grid by its prior and its marginal likelihood.
+    """The posterior, on a grid that holds it.
 
     All arguments are for the sampled areas. `y` is a residual from a rough fit, so that its squares
     do not cancel. `basis` is a well-scaled one of X, `trend` is size as a predictor, and `variance`
@@ -139,8 +143,32 @@ def posterior(
     variance = np.append(variance, 0)
 
     X = columns[:, :-1]
-    mode, axes = _mode(X, columns[:, -1], z, variance, scatter, X @ gap)
-    log_tau2, power = _spread(mode, axes, _CELLS)
+    centre, axes = _mode(X, columns[:, -1], z, variance, scatter, X @ gap)
+    # Outliers can make the posterior far wider than the expected information says.
+    for _ in range(_MOST_GRIDS):
+        grid = _on_grid(columns, z, variance, gap, scatter, centre, axes)
+        on_rim = np.isclose(np.abs(grid.cells), _CELLS.max(axis=1)[:, None]).any(axis=0)
+        if grid.weight[on_rim].sum() < _RIM_PROBABILITY:
+            break
+        centre = grid.mean_spread
+        deviations = grid.spread - centre[:, None]
+        # What lies beyond the rim is not in those moments, so some of the old width is added.
+        axes = np.linalg.cholesky((deviations * grid.weight) @ deviations.T + axes @ axes.T / 4)
+    return grid
+
+
+def _on_grid(
+    columns: Array,
+    z: Array,
+    variance: Array,
+    gap: Array,
+    scatter: float,
+    centre: Array,
+    axes: Array,
+) -> SizePosterior:
+    """Weigh each node by its prior and its marginal likelihood. y is the last of the `columns`."""
+    p = columns.shape[1] - 2
+    log_tau2, power = _spread(centre, axes, _CELLS)
     log_weight = log_prior(log_tau2, power, scatter)
     sums = np.zeros((len(power), p + 2, p + 2))
     for rows in blocks(len(z), max(len(power), sums[0].size), least=16):
@@ -159,4 +187,4 @@ def posterior(
     kept = weight > _LEAST_WEIGHT * weight.max()
     weight = weight[kept] / weight[kept].sum()
     mean = (root @ scores)[kept, :, 0]
-    return SizePosterior(mode, axes, _CELLS[:, kept], weight, mean, root[kept])
+    return SizePosterior(centre, axes, _CELLS[:, kept], weight, mean, root[kept])

@@ -28,7 +28,7 @@ _FURTHEST_SD = 2.5
 
 
 def _telling_sizes(areas: AreaData) -> Array | None:
-    """The sample sizes. One `df` for all areas, as from replicate weights, tells nothing of them."""
+    """The sample sizes. One `df` for all areas, as from replicate weights, does not show them."""
     size = sample_sizes(areas)
     if size is None or areas.n is not None or areas.counts is not None:
         return size

@@ -43,7 +43,7 @@ _HIGH_PROPORTION = 0.3
 _DILUTION_Z = 2
 #: Among very many areas any shortfall passes that test, so it must also be this large.
 _LEAST_DILUTION = 0.2
-#: That slope's weights take tau^2 as at least this share of the mean variance, or a few areas would rule.
+#: The slope's weights take tau^2 as at least this share of the mean variance, or few would rule.
 _LEAST_TAU2_SHARE = 0.25
 
 
