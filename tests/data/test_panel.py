@@ -180,6 +180,12 @@ def test_every_row_reaches_its_cell_with_the_right_correlation(cells):
     [
         (["2015/16-2017/18", "2016/17-2018/19", "2017/18-2019/20"], True),
         (["Jan 2015-Dec 2017", "Jan 2016-Dec 2018", "Jan 2017-Dec 2019"], True),
+        (["Jan 2015-Dec 2016", "Jan 2016-Dec 2017", "Jan 2017-Dec 2018"], True),
+        (["Jan 15-Dec 17", "Jan 17-Dec 19", "Jan 19-Dec 21"], True),
+        (["2015/16-17/18", "2017/18-19/20", "2019/20-21/22"], True),
+        (["Nov-Jan 2020", "Dec-Feb 2020", "Jan-Mar 2020"], True),
+        (["Jan-Mar 2020", "Apr-Jun 2020", "Jul-Sep 2020"], False),
+        (["2015/16-17/18", "2018/19-20/21", "2021/22-23/24"], False),
         (["Jul 2015-Jun 2016", "Jul 2016-Jun 2017", "Jul 2017-Jun 2018"], False),
     ],
 )

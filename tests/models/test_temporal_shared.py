@@ -179,3 +179,18 @@ def test_state_incomes_have_believable_parameters():
     result = cb.bootstrap(areas, neighbours=pairs, draws=200, rng=1)
     assert result.estimates["tau"] < np.log(table["y"]).std()
     assert_parameters_agree_with_their_draws(result, ("tau_area", "tau_time", "rho_time", "rho"))
+
+
+@pytest.mark.filterwarnings("ignore::cbp_bayes.CbpWarning")
+def test_one_df_does_not_make_a_percentages_error_a_predictor():
+    rng = np.random.default_rng(1)
+    truth = (0.2 + 0.02 * rng.standard_normal((40, 1)) + np.zeros(4)).ravel()
+    y = rng.binomial(100, truth) / 100
+    table = pd.DataFrame({"area": np.repeat(range(40), 4), "time": np.tile(range(4), 40), "y": y})
+    table = table.assign(se=np.sqrt(y * (1 - y) / 100), df=79)
+    areas = cb.AreaData.from_frame("y ~ 1", table, area="area", time="time", se="se", df="df")
+    found = cb.bootstrap(areas, variances="known", draws=200, rng=1).estimates
+    lower, upper = (
+        found[name].transpose("area", "time").values.ravel() for name in ("lower", "upper")
+    )
+    assert np.mean((lower < truth) & (truth < upper)) > 0.9

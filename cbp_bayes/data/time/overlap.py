@@ -6,11 +6,14 @@ from itertools import pairwise
 import numpy as np
 
 from cbp_bayes.core.arrays import Array
-from cbp_bayes.data.time.periods import LONGEST_SPAN, YEAR
+from cbp_bayes.data.time.periods import LONGEST_SPAN, MONTHS, YEAR
 
 #: A year, or a first and a last year, among any other words. A date such as 2015-06-30 is no span.
 _YEARS = re.compile(
     rf"(?<!\d){YEAR}(?:\s*(?:[-\u2013\u2014/_]|to)?\s*(?P<end>\d{{4}}|\d\d(?![-/.]\d)))?(?!\d)"
+)
+_SPLIT_YEARS = re.compile(
+    r"(?P<first>\d+)/(?P<next>\d+)\s*(?:[-\u2013\u2014]|to)\s*(?P<last>\d+)/\d+"
 )
 #: A label such as 2019-20 is usually one year's, so only longer spans are taken to overlap.
 _SPLIT_YEAR = 2
@@ -31,11 +34,29 @@ def years_covered(names: list[str]) -> tuple[Array, Array] | None:
     return (first, last) if spans and distinct and not may_be_months else None
 
 
+def _months_covered(name: str) -> tuple[int, int] | None:
+    """Roughly the first and last month of a span such as Jul 2015-Jun 2018 or 2015/16-17/18."""
+    text = name.casefold()
+    months = [MONTHS.index(month) for month in re.findall(rf"\b({'|'.join(MONTHS)})", text)]
+    digits = re.findall(rf"(?<!\d){YEAR}(?!\d)", text) or re.findall(r"(?<!\d)\d\d(?!\d)", text)
+    years = [int(year) for year in digits]
+    if len(months) == 2 and years:
+        first = 12 * years[0] + months[0]
+        last = 12 * years[-1] + months[1]
+        return (first if first <= last else first - 12), last
+    split = _SPLIT_YEARS.search(text)
+    if split and (int(split["next"]) - int(split["first"])) % 100 == 1:
+        first = int(split["first"])
+        return 12 * first, 12 * (first + (int(split["last"]) - first) % 100) + 11
+    if len(years) > 1 and min(years) > 100:  # Spans that only meet in one year may not overlap.
+        return 12 * min(years), 12 * max(years) - 1
+    return None
+
+
 def seem_to_overlap(names: list[str]) -> bool:
-    """Whether labels such as Jul 2015-Jun 2018, which are in order, reach into the next one."""
-    years = [[int(year) for year in re.findall(rf"(?<!\d){YEAR}(?!\d)", name)] for name in names]
-    spans = (pair for pair in pairwise(years) if min(map(len, pair)) > 1)
-    return any(min(later) < max(earlier) and min(earlier) < max(later) for earlier, later in spans)
+    """Whether any of these labels, which are in order, reaches into the next one."""
+    pairs = pairwise(map(_months_covered, names))
+    return any(a and b and max(a[0], b[0]) <= min(a[1], b[1]) for a, b in pairs)
 
 
 def shared_years(first: Array, last: Array) -> Array:

@@ -16,11 +16,11 @@ from cbp_bayes.errors import InputError
 from cbp_bayes.files.columns import key
 from cbp_bayes.messages import arg, counted, phrase
 
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 #: A number from 1700 to 2199 is taken for a year.
 YEAR = r"(?P<year>(?:1[7-9]|2[01])\d\d)"
 _GAP = r"[-_/:., ]*"
-_MONTH = rf"(?P<part>{'|'.join(_MONTHS)})[a-z]*"
+_MONTH = rf"(?P<part>{'|'.join(MONTHS)})[a-z]*"
 _PART = r"(?P<part>\d\d?)"
 #: Parts of a year: their name, their number, and the ways of writing them.
 _PARTS = (
@@ -111,7 +111,7 @@ def _parts(texts: list[str]) -> Timeline | None:
     for unit, count, patterns in _PARTS:
         for matches in filter(None, (_matches(pattern, texts) for pattern in patterns)):
             words = [m["part"] for m in matches]
-            part = np.array([int(w) if w.isdigit() else _MONTHS.index(w) + 1 for w in words])
+            part = np.array([int(w) if w.isdigit() else MONTHS.index(w) + 1 for w in words])
             if part.min() >= 1 and part.max() <= count:
                 return Timeline(np.array([float(m["year"]) for m in matches]) * count + part, unit)
     return None
@@ -177,7 +177,7 @@ def _months(texts: list[str]) -> Timeline | None:
     """Months with no year, unless they may run over a new year."""
     if not (matches := _matches(_MONTH + r"\.?", texts)):
         return None
-    month = np.array([_MONTHS.index(m["part"]) for m in matches], dtype=float)
+    month = np.array([MONTHS.index(m["part"]) for m in matches], dtype=float)
     widest = _gaps(month).max(initial=0)
     clear = 12 - np.ptp(month) > widest or (widest == 1 and (np.diff(month) > 0).all())
     return Timeline(month, "month") if clear else None

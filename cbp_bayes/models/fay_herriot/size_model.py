@@ -27,7 +27,7 @@ from cbp_bayes.results.quantiles import MEDIAN_NOTE, tail_df, too_skewed
 _FURTHEST_SD = 2.5
 
 
-def _telling_sizes(areas: AreaData) -> Array | None:
+def telling_sizes(areas: AreaData) -> Array | None:
     """The sample sizes. One `df` for all areas, as from replicate weights, does not show them."""
     size = sample_sizes(areas)
     if size is None or areas.n is not None or areas.counts is not None:
@@ -46,7 +46,7 @@ def size_is_predictor(areas: AreaData, variances: Variances) -> bool:
         return False
     if sample_sizes(areas) is None:
         return not variances.assumed
-    return _telling_sizes(areas) is not None
+    return telling_sizes(areas) is not None
 
 
 def size_trend(areas: AreaData, variances: Variances, z: Array) -> Array:
@@ -61,7 +61,7 @@ def log_sizes(areas: AreaData, variances: Variances) -> Array:
 
     An exact area with no sample size counts as the largest of the others.
     """
-    size = _telling_sizes(areas)
+    size = telling_sizes(areas)
     with np.errstate(divide="ignore", invalid="ignore"):
         logs = np.log(np.where(areas.exact, 0, variances.value) if size is None else 1 / size)
     measured = areas.sampled & np.isfinite(logs)

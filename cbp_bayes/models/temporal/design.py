@@ -19,10 +19,9 @@ from cbp_bayes.data.time.periods import period_names
 from cbp_bayes.errors import InputError, warn
 from cbp_bayes.limits import free_bytes
 from cbp_bayes.messages import listing, phrase
-from cbp_bayes.models.fay_herriot.size_model import log_sizes
+from cbp_bayes.models.fay_herriot.size_model import log_sizes, telling_sizes
 from cbp_bayes.models.temporal.variances import at_area_levels, period_spreads
 from cbp_bayes.models.variances import Variances
-from cbp_bayes.models.variances.without_sizes import sample_sizes
 
 #: A fit that needs no more bytes than this is never refused for want of memory.
 _SMALL_FIT = 2**27
@@ -152,7 +151,7 @@ class PanelDesign:
         observed = grid.sampled.sum(axis=1) > 0
         shocked = not observed.all() or _missing_contrasts(grid, observed).size > 0
         trend = np.zeros(len(grid.z))
-        if sample_sizes(self.areas) is not None and grid.z.any():
+        if telling_sizes(self.areas) is not None and grid.z.any():
             sampled = grid.sampled.any(axis=0)
             trend[sampled] = grid.z[sampled] / grid.z[sampled].std()
         return SharedEffects(self.problem, trend, shocked)
