@@ -123,9 +123,11 @@ def test_one_vast_error_hardly_raises_the_other_evened_out_errors():
     assert typical[1] < 1.15 * typical[0]
 
 
-def test_rounded_errors_are_not_taken_for_a_designs():
+@pytest.mark.filterwarnings("ignore::cbp_bayes.CbpWarning")
+@pytest.mark.parametrize("form", ["{:.1f}", "{:.2g}"])
+def test_rounded_errors_are_not_taken_for_a_designs(form):
     sample = np.random.default_rng(1).lognormal(0, 1, (8, 400))
-    se = np.round(sample.std(axis=0, ddof=1) / np.sqrt(8), 1).clip(0.1)
+    se = [float(form.format(max(value, 0.1))) for value in sample.std(axis=0, ddof=1) / np.sqrt(8)]
     with pytest.warns(cb.CbpWarning, match="move with the estimates"):
         found = cb.integrate(cb.AreaData.from_arrays(sample.mean(axis=0), se=se), draws=40, rng=1)
     assert "evened out" in found.estimates.attrs["variances_note"]

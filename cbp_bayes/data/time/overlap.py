@@ -43,7 +43,9 @@ def _months_covered(name: str) -> tuple[int, int] | None:
     if len(months) == 2 and years:
         first = 12 * years[0] + months[0]
         last = 12 * years[-1] + months[1]
-        return (first if first <= last else first - 12), last
+        if months[0] == months[1]:  # It ends on the eve of its anniversary, or within the month.
+            return first, last - 1
+        return (first if first < last else first - 12), last
     split = _SPLIT_YEARS.search(text)
     if split and (int(split["next"]) - int(split["first"])) % 100 == 1:
         first = int(split["first"])
@@ -56,7 +58,7 @@ def _months_covered(name: str) -> tuple[int, int] | None:
 def seem_to_overlap(names: list[str]) -> bool:
     """Whether any of these labels, which are in order, reaches into the next one."""
     pairs = pairwise(map(_months_covered, names))
-    return any(a and b and max(a[0], b[0]) <= min(a[1], b[1]) for a, b in pairs)
+    return any(a and b and a[0] < b[0] <= a[1] < b[1] for a, b in pairs)
 
 
 def shared_years(first: Array, last: Array) -> Array:

@@ -21,10 +21,9 @@ from cbp_bayes.models.variances.base import Variances
 _SCREENED_AREAS = 20_000
 #: The signs are read from residuals, so they need this many more areas than coefficients.
 _LEAST_RESIDUAL_DF = 10
-#: Estimated variances all differ. With more areas than this to a value, they follow from a design,
-_MOST_AREAS_PER_VALUE = 3
-#: unless the standard errors were rounded, which takes this many values to show.
-_LEAST_ROUNDED_VALUES = 6
+#: Errors with fewer distinct values follow from a design's strata. Estimated ones have more, even
+#: when they are rounded.
+_LEAST_VALUES = 6
 #: Where the areas differ far more than they err, so do their real variances, and little hangs on
 #: them. Smoothing has the strength 5 B - 0.9 at a mean shrinkage B: none below 0.18, full at 0.38.
 _STRENGTH_SLOPE = 5
@@ -65,17 +64,6 @@ def _area_count(areas: AreaData, rows: Mask) -> int:
 
 def _least_link(count: int) -> float:
     return max(_LINK_Z / np.sqrt(count - 1), _LEAST_LINK)
-
-
-def _from_a_design(variance: Array) -> bool:
-    """Whether the errors take few values, and not just because they were rounded to one step."""
-    se = np.exp(np.unique(np.log(variance).round(9)) / 2)
-    if len(se) >= len(variance) / _MOST_AREAS_PER_VALUE:
-        return False
-    if len(se) < _LEAST_ROUNDED_VALUES:
-        return True
-    gaps = np.diff(se)
-    return not np.isclose(np.median(gaps), gaps.min(), rtol=1e-3, atol=0)
 
 
 def _without_link(areas: AreaData, variance: Array, residual: Array, count: int) -> Array | None:
@@ -136,7 +124,7 @@ def smoothed_for_intervals(areas: AreaData, known: Variances) -> Variances:
         screened = smoothed_for_intervals(replace(areas, sampled=part, exact=~part), known)
         if screened.smoothed is None:
             return known
-    if _from_a_design(variance):
+    if len(np.unique(np.log(variance).round(9))) < _LEAST_VALUES:
         return known
     tau2 = max(np.var(y - quick_regression(y, X, variance)[0]) - variance.mean(), 0)
     strength = min(1, _STRENGTH_SLOPE * np.mean(variance / (variance + tau2)) - _STRENGTH_OFFSET)
