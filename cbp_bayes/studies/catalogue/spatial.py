@@ -144,6 +144,6 @@ STUDIES = {
         {"spatial": spatial_bootstrap},
         replications=20,
         intervals=True,
-        baseline=("independent", {}),
+        baseline=("independent", {"method": "cbp"}),
     ),
 }
