@@ -174,3 +174,22 @@ def test_selection_keeps_the_errors_of_what_it_chose():
         cb.fit(chosen)["theta"], cb.fit(build(frame, "y ~ w + z", "z"))["theta"]
     )
     assert "taken as exact" in chosen.record.selected_under
+
+
+@pytest.mark.filterwarnings("ignore::cbp_bayes.CbpWarning")
+def test_ybarra_lohr_solves_its_equations_where_plain_iteration_swings():
+    """One very precise area takes nearly all the weight at tau = 0, and little at the next step."""
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        variance = np.append(1e-5, rng.uniform(0.5, 2, 14))
+        x = rng.standard_normal(15)
+        y = rng.normal(0.6 * x, np.sqrt(variance + 0.3))
+        table = pd.DataFrame({"y": y, "x": x, "var": variance, "x_se": 0.3})
+        areas = cb.AreaData.from_frame("y ~ x", table, var="var", covariate_se={"x": "x_se"})
+        found = cb.fit(areas, method="eblup-fh")
+        beta = found["beta"].to_numpy()
+        if "leaves that direction out" in found.attrs["warnings"]:
+            continue
+        w = 1 / (variance + float(found["tau"]) ** 2 + 0.09 * beta[1] ** 2)
+        gram = (areas.X.T * w) @ areas.X - np.diag([0, 0.09 * w.sum()])
+        np.testing.assert_allclose(np.linalg.solve(gram, areas.X.T @ (w * y)), beta, atol=1e-6)

@@ -12,8 +12,11 @@ import numpy as np
 
 from cbp_bayes.core.arrays import Array, blocks, inverse_root, triangular_factor
 
-#: The iteration stops here if the weights have not settled.
-_MOST_ITERATIONS = 200
+#: At tau = 0 a precise area can make the iteration swing. Weights that have not settled after the
+#: first number of steps then move only part of the way, in logs, up to the second number.
+_PLAIN_ITERATIONS = 200
+_MOST_ITERATIONS = 600
+_DAMPING = 0.2
 #: With more areas than this, the jackknife leaves them out in this many groups.
 _GROUPS = 200
 #: The jackknife's fits stop when no weight changes by more than this share.
@@ -57,7 +60,7 @@ def ybarra_lohr(
     to_beta = np.linalg.inv(triangular_factor(X.reshape(-1, *errors.shape)[0]))
     Q = X @ to_beta
     weights = used
-    for _ in range(_MOST_ITERATIONS):
+    for iteration in range(_MOST_ITERATIONS):
         weighted = Q.mT * weights[:, None]
         gram = weighted @ Q
         # The ridge keeps it invertible if a factor's level loses its one area.
@@ -79,6 +82,8 @@ def ybarra_lohr(
         weights = used / (known + tau2[:, None])
         if (np.abs(weights - previous) <= tolerance * weights).all():
             break
+        if iteration >= _PLAIN_ITERATIONS:
+            weights = previous ** (1 - _DAMPING) * weights**_DAMPING
     return MomentFits(beta.T, tau2, ~identified.all(axis=1))
 
 
