@@ -11,11 +11,10 @@ from cbp_bayes.cli import outputs
 from cbp_bayes.cli.job import inputs
 from cbp_bayes.cli.messages import say
 from cbp_bayes.engines.by_name import options_of, run_engine
-from cbp_bayes.engines.table import can_fit, methods
+from cbp_bayes.engines.table import choose_method, methods
 from cbp_bayes.errors import check_choice
 from cbp_bayes.files.columns import column
-from cbp_bayes.models.protocol import spec_of
-from cbp_bayes.models.variances.without_sizes import sample_sizes
+from cbp_bayes.models.protocol import Settings, spec_of
 from cbp_bayes.options.command import ENGINE
 from cbp_bayes.options.panels import FITTING, Flags, check_flags, only, without
 from cbp_bayes.randomness import whole_seed
@@ -87,9 +86,9 @@ def run_compare(flags: Flags) -> None:
     areas = plan.chosen(plan.candidates(frame))
     seed = whole_seed(flags.get("seed"))
     truth = column(areas.frame, flags["truth"]).to_numpy() if "truth" in flags else None
-    if not named and sample_sizes(areas) is not None:
-        spec = spec_of(areas, flags.get("neighbours"))
-        engines |= {"cbp-sized": "bootstrap"} if can_fit("bootstrap", spec, "cbp-sized") else {}
+    if not named:
+        default = choose_method(areas, spec_of(areas, flags.get("neighbours")), Settings("auto"))
+        engines[default.method] = "bootstrap"
     results = {}
     for name, engine in engines.items():
         options = inputs.engine_options(flags, engine)
