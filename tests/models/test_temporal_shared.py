@@ -118,6 +118,18 @@ def test_islands_differ_as_much_as_joined_areas_do():
     assert by_row(found, "rmse")[table["area"] >= 32].max() < 2 * table["truth"].std()
 
 
+def test_an_island_with_one_neighbour_may_differ_from_it():
+    table = simulated(7, 50)
+    place = np.where(table["area"] < 30, table["area"] / 30, table["area"] * 0.618)
+    table[["y", "truth"]] += 4 * np.cos(2 * np.pi * place)[:, None]
+    unsampled = (table["area"] >= 30) & (table["area"] % 2 == 1)
+    table.loc[unsampled, ["y", "se"]] = np.nan
+    links = [(k, (k + 1) % 30) for k in range(30)] + [(k, k + 1) for k in range(30, 50, 2)]
+    found = cb.bootstrap(data(table), neighbours=links, draws=300, rng=1).estimates
+    inside = (by_row(found, "lower") < table["truth"]) & (table["truth"] < by_row(found, "upper"))
+    assert inside[unsampled].mean() > 0.9
+
+
 def test_an_area_whose_respondents_differ_widely_may_move_more():
     table, rng = simulated(2, 30, range(8)), np.random.default_rng(1)
     sd = np.where(table["area"] < 5, 3, 1) * np.sqrt(rng.chisquare(9, len(table)) / 9)

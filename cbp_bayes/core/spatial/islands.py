@@ -69,12 +69,17 @@ class IslandLattice(Lattice):
         return super().log_determinant(rho) - self.islands.sum() * np.log(self.gain(rho))
 
 
-def with_islands(lattice: Lattice, component: Index) -> Lattice:
-    """The lattice with its islands scaled, if it has any. The largest component is never split."""
+def without_small_components(weights: sparse.csc_array, component: Index) -> sparse.csc_array:
+    """The weights, with the areas of small components made islands. The largest is never split."""
     size = np.bincount(component)[component]
     joined = size >= min(SMALLEST_COMPONENT, size.max())
-    if joined.all():
+    return sparse.csc_array(sparse.diags_array(joined.astype(float)) @ weights)
+
+
+def with_islands(lattice: Lattice, component: Index) -> Lattice:
+    """The lattice with its islands scaled, if it has any."""
+    weights = without_small_components(lattice.weights, component)
+    if weights.sum(axis=1).all():
         return lattice
-    weights = sparse.csc_array(sparse.diags_array(joined.astype(float)) @ lattice.weights)
     rows = lattice.sampled, lattice.basis, lattice.variance
     return IslandLattice(weights, *rows, shock_variance=lattice.shock_variance)

@@ -57,13 +57,23 @@ def size_trend(areas: AreaData, variances: Variances, z: Array) -> Array:
 
 
 def log_sizes(areas: AreaData, variances: Variances) -> Array:
-    """z: the log of 1 / n or else of the variance, centred, and 0 for unsampled areas.
-
-    An exact area with no sample size counts as the largest of the others.
-    """
+    """z: the log of 1 / n or else of the variance, centred, and 0 for unsampled areas."""
     size = telling_sizes(areas)
+    if size is None:
+        return log_variances(areas, variances)
+    with np.errstate(divide="ignore"):
+        return _centred_logs(areas, 1 / size)
+
+
+def log_variances(areas: AreaData, variances: Variances) -> Array:
+    """z from the sampling variances, whether or not there are sample sizes."""
+    return _centred_logs(areas, np.where(areas.exact, 0, variances.value))
+
+
+def _centred_logs(areas: AreaData, smallness: Array) -> Array:
+    """A sampled area whose value has no log, as an exact one, counts as the largest of the rest."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        logs = np.log(np.where(areas.exact, 0, variances.value) if size is None else 1 / size)
+        logs = np.log(smallness)
     measured = areas.sampled & np.isfinite(logs)
     z = np.zeros(len(areas))
     if measured.any():

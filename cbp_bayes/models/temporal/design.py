@@ -8,18 +8,20 @@ from scipy.linalg import null_space
 from scipy.special import chdtrc
 
 from cbp_bayes.core.arrays import Array, Mask, triangular_factor
+from cbp_bayes.core.spatial.islands import without_small_components
 from cbp_bayes.core.spatial.sar import Autoregression
 from cbp_bayes.core.temporal.covariance import Covariance
 from cbp_bayes.core.temporal.grid import PanelGrid, Parameters
 from cbp_bayes.core.temporal.search import PanelProblem
 from cbp_bayes.core.temporal.shared import SharedEffects
 from cbp_bayes.data.areas import AreaData
+from cbp_bayes.data.neighbours.graph import Graph
 from cbp_bayes.data.time.panel import Panel
 from cbp_bayes.data.time.periods import period_names
 from cbp_bayes.errors import InputError, warn
 from cbp_bayes.limits import free_bytes
 from cbp_bayes.messages import listing, phrase
-from cbp_bayes.models.fay_herriot.size_model import log_sizes, telling_sizes
+from cbp_bayes.models.fay_herriot.size_model import log_sizes, log_variances, telling_sizes
 from cbp_bayes.models.temporal.variances import at_area_levels, period_spreads
 from cbp_bayes.models.variances import Variances
 
@@ -68,13 +70,17 @@ def by_cell(panel: Panel, values: Array) -> Array:
     return np.ascontiguousarray(np.moveaxis(panel.grid(np.nan_to_num(values), blank=0), 1, -1))
 
 
-def _area_sizes(areas: AreaData, panel: Panel, variances: Variances) -> Array:
-    """Each area's mean `log_sizes`. One that was never sampled counts as a small one."""
+def _area_means(areas: AreaData, panel: Panel, by_row: Array) -> Array:
+    """Each area's mean z, centred. One that was never sampled counts as a small one."""
     counts = panel.grid(areas.sampled).sum(axis=0)
     sampled = counts > 0
-    z = by_cell(panel, log_sizes(areas, variances)).sum(axis=0) / np.maximum(counts, 1)
+    z = by_cell(panel, by_row).sum(axis=0) / np.maximum(counts, 1)
     sd = z[sampled].std()
     return np.where(sampled, z - z[sampled].mean(), sd) if sd > 1e-6 else np.zeros(len(z))
+
+
+def _area_sizes(areas: AreaData, panel: Panel, variances: Variances) -> Array:
+    return _area_means(areas, panel, log_sizes(areas, variances))
 
 
 def _area_noise(areas: AreaData, panel: Panel, variances: Variances) -> Array:
@@ -82,8 +88,7 @@ def _area_noise(areas: AreaData, panel: Panel, variances: Variances) -> Array:
 
     An area whose respondents differ widely also moves more from period to period.
     """
-    without_sizes = replace(areas, n=None, effective_n=None, counts=None)
-    return _area_sizes(without_sizes, panel, at_area_levels(areas, panel, variances))
+    return _area_means(areas, panel, log_variances(areas, at_area_levels(areas, panel, variances)))
 
 
 @dataclass(frozen=True)
@@ -136,6 +141,13 @@ class PanelDesign:
         z = _area_sizes(self.areas, self.panel, variances)
         noise = _area_noise(self.areas, self.panel, variances)
         grid = replace(self.problem.grid, variance=by_cell(self.panel, value), z=z, noise=noise)
+        return replace(self, problem=replace(self.problem, grid=grid))
+
+    def with_small_components_as_islands(self, graph: Graph) -> Self:
+        weights = without_small_components(graph.weights, graph.component)
+        if weights.nnz == graph.weights.nnz:
+            return self
+        grid = replace(self.problem.grid, autoregression=Autoregression(weights))
         return replace(self, problem=replace(self.problem, grid=grid))
 
     def by_row(self, cells: Array) -> Array:

@@ -184,10 +184,11 @@ class Temporal:
     @cached_property
     def _sized_design(self) -> PanelDesign:
         """The design of the `sized` draws, whose shocks take the place of any added levels."""
+        design = self.as_written
+        if self.graph is not None:
+            design = design.with_small_components_as_islands(self.graph)
         smoothed = self.variances.smoothed
-        if smoothed is None:
-            return self.as_written
-        return self.as_written.with_variances(self.variances, smoothed)
+        return design if smoothed is None else design.with_variances(self.variances, smoothed)
 
     def _posterior(self, advance: Callable[[float], None]) -> PanelPosterior:
         shared = self._sized_design.shared_effects()
@@ -202,8 +203,11 @@ class Temporal:
         """The risk estimate is so flat in its parameters that its own say little of the effects."""
         grid = self.design.problem.grid
         parameters = self.predictor.fit.parameters
-        if self.reports_mode:
-            parameters = (self._mode if self.design.problem.has_rho else self.reml.fit).parameters
+        if self.reports_mode and self.design.problem.has_rho:
+            grid = self._sized_design.problem.grid
+            parameters = self._mode.parameters
+        elif self.reports_mode:
+            parameters = self.reml.fit.parameters
         lasting = parameters.area_variance * joined_variance(grid, parameters.rho_space)
         tau = np.sqrt(lasting + parameters.ar1_variance)
         return reported(parameters, self.graph is not None) | {"tau": tau}
