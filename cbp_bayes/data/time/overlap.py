@@ -38,6 +38,8 @@ def _months_covered(name: str) -> tuple[int, int] | None:
     """Roughly the first and last month of a span such as Jul 2015-Jun 2018 or 2015/16-17/18."""
     text = name.casefold()
     months = [MONTHS.index(month) for month in re.findall(rf"\b({'|'.join(MONTHS)})", text)]
+    if len(quarters := re.findall(r"(?<![a-z])q\s?([1-4])", text)) == 2:
+        months = [3 * int(quarters[0]) - 3, 3 * int(quarters[1]) - 1]
     digits = re.findall(rf"(?<!\d){YEAR}(?!\d)", text) or re.findall(r"(?<!\d)\d\d(?!\d)", text)
     years = [int(year) for year in digits]
     if len(months) == 2 and years:
