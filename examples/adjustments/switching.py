@@ -21,8 +21,9 @@ def overall(study, baseline):
         if name.startswith("coverage") and name.split("_")[-1] not in ("se", "precise", "middle"):
             row[f"{name}: least"] = float(study[name].min())
             row[f"{name}: mean"] = float(study[name].mean())
-    for name in ("width", "mse"):
-        row[name] = float(np.exp(np.log(study[name] / baseline[name]).mean()))
+    for name in ("width", "mse", "mse_unsampled"):
+        if name in study:
+            row[name] = float(np.exp(np.log(study[name] / baseline[name]).mean()))
     row["largest se"] = float(study["coverage_se"].max())
     return row
 
