@@ -218,7 +218,6 @@ GROUPS = {
             "Test of the scatter": partial(
                 patch.multiple, f"cbp_bayes.{ALONE}", _DILUTION_Z=0, _LEAST_DILUTION=0
             ),
-            "Repeated values": off(f"{ALONE}._LEAST_VALUES", 0),
             "Reach of residuals": off(f"{ALONE}._RESIDUAL_REACH", 1e9),
             "Holding the estimate": off("results.build.limits_around", lambda _, ends: ends),
         },

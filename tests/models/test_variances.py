@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 
@@ -102,11 +104,38 @@ def test_the_likelihood_finds_the_prior_despite_tiny_variances(true_df):
     assert fit_prior(unit, df).df < 0.75 * true_df
 
 
-def test_errors_with_few_distinct_values_are_not_evened_out():
-    """The precise stratum's effects vary the most, which would pass for noise in the errors."""
-    se = np.repeat([2, 1, 0.5], 100)
-    y = np.random.default_rng(1).normal(0, np.hypot(se, np.repeat([1, 1.5, 2], 100)))
-    assert "variances_note" not in cb.integrate(cb.AreaData.from_arrays(y, se=se)).estimates.attrs
+def rounded_errors(rng, skewed):
+    """Errors from a few respondents, published to one decimal, so that they take few values."""
+    truth = np.exp(0.16 * rng.standard_normal(150))
+    if skewed:
+        samples = [t * rng.gamma(1.2, 1 / 1.2, rng.integers(20, 40)) for t in truth]
+    else:
+        samples = [rng.normal(t, 0.6, rng.integers(4, 10)) for t in truth]
+    se = np.array([s.std(ddof=1) / np.sqrt(len(s)) for s in samples]).round(1).clip(0.1, 0.5)
+    return cb.AreaData.from_arrays([s.mean() for s in samples], se=se), truth
+
+
+def three_strata(rng):
+    """Right errors. The precise stratum's effects vary the most, which passes for noisy errors."""
+    se = np.repeat([2, 1, 0.5], 50)
+    truth = rng.normal(0, np.repeat([1, 1.5, 2], 50))
+    return cb.AreaData.from_arrays(rng.normal(truth, se), se=se), truth
+
+
+@pytest.mark.filterwarnings("ignore::cbp_bayes.CbpWarning")
+@pytest.mark.parametrize(
+    "scenario",
+    [partial(rounded_errors, skewed=True), partial(rounded_errors, skewed=False), three_strata],
+)
+def test_errors_with_few_distinct_values_are_covered(scenario):
+    study = cb.studies.run(scenario, {"default": {"draws": 199}}, replications=30, rng=1)
+    assert study["coverage"].item() > 0.925
+    assert study["coverage_worst"].item() > 0.89
+
+
+def test_known_errors_are_not_evened_out():
+    areas, _ = three_strata(np.random.default_rng(1))
+    assert "variances_note" not in cb.integrate(areas, variances="known").estimates.attrs
 
 
 @pytest.mark.filterwarnings("ignore::cbp_bayes.CbpWarning")

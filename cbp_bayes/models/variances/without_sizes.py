@@ -21,9 +21,6 @@ from cbp_bayes.models.variances.base import Variances
 _SCREENED_AREAS = 20_000
 #: The signs are read from residuals, so they need this many more areas than coefficients.
 _LEAST_RESIDUAL_DF = 10
-#: Errors with fewer distinct values follow from a design's strata. Estimated ones have more, even
-#: when they are rounded.
-_LEAST_VALUES = 6
 #: Where the areas differ far more than they err, so do their real variances, and little hangs on
 #: them. Smoothing has the strength 5 B - 0.9 at a mean shrinkage B: none below 0.18, full at 0.38.
 _STRENGTH_SLOPE = 5
@@ -124,7 +121,7 @@ def smoothed_for_intervals(areas: AreaData, known: Variances) -> Variances:
         screened = smoothed_for_intervals(replace(areas, sampled=part, exact=~part), known)
         if screened.smoothed is None:
             return known
-    if len(np.unique(np.log(variance).round(9))) < _LEAST_VALUES:
+    if np.allclose(variance, variance[0], rtol=1e-9, atol=0):
         return known
     tau2 = max(np.var(y - quick_regression(y, X, variance)[0]) - variance.mean(), 0)
     strength = min(1, _STRENGTH_SLOPE * np.mean(variance / (variance + tau2)) - _STRENGTH_OFFSET)
