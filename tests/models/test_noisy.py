@@ -193,3 +193,27 @@ def test_ybarra_lohr_solves_its_equations_where_plain_iteration_swings():
         w = 1 / (variance + float(found["tau"]) ** 2 + 0.09 * beta[1] ** 2)
         gram = (areas.X.T * w) @ areas.X - np.diag([0, 0.09 * w.sum()])
         np.testing.assert_allclose(np.linalg.solve(gram, areas.X.T @ (w * y)), beta, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::cbp_bayes.CbpWarning")
+def test_ybarra_lohr_solves_its_equations_or_says_that_it_has_not():
+    """With few areas and covariates that are mostly error, the equations may have no root."""
+    unsettled = 0
+    for seed in range(150):
+        rng = np.random.default_rng(seed)
+        variance = np.exp(2.5 * rng.standard_normal(8))
+        table = pd.DataFrame({"x": rng.standard_normal(8), "var": variance, "x_se": 0.7})
+        table["y"] = rng.normal(0.3 * table["x"], np.sqrt(variance))
+        areas = cb.AreaData.from_frame("y ~ x", table, var="var", covariate_se={"x": "x_se"})
+        found = cb.fit(areas, method="eblup-fh")
+        warnings = found.attrs["warnings"]
+        unsettled += "did not converge" in warnings
+        if "did not converge" in warnings or "leaves that direction out" in warnings:
+            continue
+        beta = found["beta"].to_numpy()
+        w = 1 / (variance + float(found["tau"]) ** 2 + 0.49 * beta[1] ** 2)
+        gram = (areas.X.T * w) @ areas.X - np.diag([0, 0.49 * w.sum()])
+        np.testing.assert_allclose(
+            np.linalg.solve(gram, areas.X.T @ (w * areas.y)), beta, atol=1e-3
+        )
+    assert unsettled

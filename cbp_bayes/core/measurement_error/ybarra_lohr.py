@@ -17,6 +17,8 @@ from cbp_bayes.core.arrays import Array, blocks, inverse_root, triangular_factor
 _PLAIN_ITERATIONS = 200
 _MOST_ITERATIONS = 600
 _DAMPING = 0.2
+#: Weights that change by less than this share have settled for any practical purpose.
+_SETTLED = 1e-4
 #: With more areas than this, the jackknife leaves them out in this many groups.
 _GROUPS = 200
 #: The jackknife's fits stop when no weight changes by more than this share.
@@ -29,6 +31,7 @@ class MomentFits(NamedTuple):
     beta: Array  # (p, R)
     tau2: Array  # (R,)
     unidentified: Array  # (R,): whether errors explain all the spread of some covariate
+    settled: Array  # (R,): whether the iteration converged
 
     def effect(self, errors: Array) -> Array:
         """The variance of theta about the regression on published covariates, as (areas, R)."""
@@ -80,11 +83,13 @@ def ybarra_lohr(
         tau2 = np.maximum(0, np.vecdot(used, residual**2 - known) / np.maximum(count - p, 1))
         previous = weights
         weights = used / (known + tau2[:, None])
-        if (np.abs(weights - previous) <= tolerance * weights).all():
+        change = np.abs(weights - previous)
+        settled = (change <= _SETTLED * weights).all(axis=1)
+        if (change <= tolerance * weights).all():
             break
         if iteration >= _PLAIN_ITERATIONS:
             weights = previous ** (1 - _DAMPING) * weights**_DAMPING
-    return MomentFits(beta.T, tau2, ~identified.all(axis=1))
+    return MomentFits(beta.T, tau2, ~identified.all(axis=1), settled)
 
 
 def jackknife_mse(y: Array, X: Array, errors: Array, variance: Array, fits: MomentFits) -> Array:

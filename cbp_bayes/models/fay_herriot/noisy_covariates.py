@@ -15,6 +15,7 @@ from cbp_bayes.core.measurement_error.ybarra_lohr import MomentFits, jackknife_m
 from cbp_bayes.core.optimise import FULL, replicate_effort
 from cbp_bayes.data.areas import AreaData
 from cbp_bayes.errors import warn
+from cbp_bayes.messages import phrase
 from cbp_bayes.models.fay_herriot.draws import ThetaGivenY, naive, shuffled
 from cbp_bayes.models.fay_herriot.model import FayHerriot
 from cbp_bayes.models.fay_herriot.republished import republished
@@ -152,6 +153,12 @@ class YbarraLohr:
                 "or remove the covariate.",
                 "model",
             )
+        if not self.fits.settled[0]:
+            message = phrase(
+                "Ybarra and Lohr's iteration did not converge, so the estimates do not solve its "
+                "equations and may be far off. Leave {method=} out."
+            )
+            warn(message, "model")
         data = areas.y, areas.X, self.errors, self.variances.or_infinite
         mean, variance, B = (values[:, 0] for values in self.fits.predict(*data))
         total = (self.variances.value + tau2 + self.errors @ beta**2)[areas.sampled]
