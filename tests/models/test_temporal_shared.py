@@ -130,6 +130,17 @@ def test_an_island_with_one_neighbour_may_differ_from_it():
     assert inside[unsampled].mean() > 0.9
 
 
+def test_small_components_that_hold_the_sample_still_show_rho():
+    table = simulated(7, 36)
+    table[["y", "truth"]] += 4 * np.cos(table[["area"]].to_numpy() // 2)
+    table.loc[table["area"] < 6, ["y", "se"]] = np.nan
+    links = [(k, k + 1) for k in (*range(5), *range(6, 36, 2))]
+    found = cb.fit(data(table), neighbours=links)
+    pairs_alone = cb.fit(data(table[table["area"] >= 6]), neighbours=links[5:])
+    assert float(found["rho"]) == pytest.approx(float(pairs_alone["rho"]), abs=0.01)
+    assert found["rho"] > 0.5
+
+
 def test_an_area_whose_respondents_differ_widely_may_move_more():
     table, rng = simulated(2, 30, range(8)), np.random.default_rng(1)
     sd = np.where(table["area"] < 5, 3, 1) * np.sqrt(rng.chisquare(9, len(table)) / 9)

@@ -69,16 +69,24 @@ class IslandLattice(Lattice):
         return super().log_determinant(rho) - self.islands.sum() * np.log(self.gain(rho))
 
 
-def without_small_components(weights: sparse.csc_array, component: Index) -> sparse.csc_array:
-    """The weights, with the areas of small components made islands. The largest is never split."""
+def without_small_components(
+    weights: sparse.csc_array, component: Index, sampled: Mask
+) -> sparse.csc_array:
+    """The weights, with the areas of small components made islands.
+
+    Where those hold most of the sampled areas that have neighbours, it is they that determine rho,
+    and they stay as they are.
+    """
     size = np.bincount(component)[component]
-    joined = size >= min(SMALLEST_COMPONENT, size.max())
+    joined = size >= SMALLEST_COMPONENT
+    if 2 * np.sum(sampled & joined) < np.sum(sampled & (size > 1)):
+        return weights
     return sparse.csc_array(sparse.diags_array(joined.astype(float)) @ weights)
 
 
 def with_islands(lattice: Lattice, component: Index) -> Lattice:
     """The lattice with its islands scaled, if it has any."""
-    weights = without_small_components(lattice.weights, component)
+    weights = without_small_components(lattice.weights, component, lattice.sampled)
     if weights.sum(axis=1).all():
         return lattice
     rows = lattice.sampled, lattice.basis, lattice.variance

@@ -144,7 +144,8 @@ class PanelDesign:
         return replace(self, problem=replace(self.problem, grid=grid))
 
     def with_small_components_as_islands(self, graph: Graph) -> Self:
-        weights = without_small_components(graph.weights, graph.component)
+        sampled = self.problem.grid.sampled.sum(axis=0) > 0
+        weights = without_small_components(graph.weights, graph.component, sampled)
         if weights.nnz == graph.weights.nnz:
             return self
         grid = replace(self.problem.grid, autoregression=Autoregression(weights))
