@@ -149,7 +149,8 @@ class AreaData(Direct):
             time_order: The periods from first to last, at equal steps, or a mapping from each to
                 its position.
             window: How many years (or quarters or months, as the periods are written) each
-                estimate pools: 5 for ACS five-year estimates.
+                estimate pools: 5 for ACS five-year estimates. If the labels are not read as dates,
+                it counts the steps of `time_order`.
             error_correlation: Correlation of an area's sampling errors one step apart, which fades
                 geometrically; or a list, one for each lag; or a matrix.
             candidates: The terms are candidates for `select`, so they may be collinear or outnumber

@@ -203,7 +203,7 @@ PANEL = (
     Option("time", "COL", "Periods, to borrow strength over time."),
     Option("time_order", "A,B,C", "The periods from first to last.", parse=_parse_periods),
     Option(
-        "window", "N", "Years, quarters or months that each estimate pools.", float,
+        "window", "N", "Years, quarters, months or else steps that each estimate pools.", float,
         check=_check_window,
     ),
     Option(

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -187,6 +189,14 @@ def test_every_row_reaches_its_cell_with_the_right_correlation(cells):
         (["2015Q1-2016Q4", "2015Q2-2017Q1", "2015Q3-2017Q2"], True),
         (["Q1-Q4 2015", "Q2 2015-Q1 2016", "Q3 2015-Q2 2016"], True),
         (["2015Q3-2016Q2", "2016Q3-2017Q2", "2017Q3-2018Q2"], False),
+        (["1Q2019-4Q2019", "2Q2019-1Q2020", "3Q2019-2Q2020"], True),
+        ([f"Quarter {q} 2019 to Quarter {q - 1} 2020" for q in (2, 3, 4)], True),
+        ([f"{year}-01-01 to {year + 1}-12-31" for year in (2015, 2016, 2017)], True),
+        (["2019-10/2020-09", "2020-01/2020-12", "2020-04/2021-03"], True),
+        (["2015-16 to 2016-17", "2016-17 to 2017-18", "2017-18 to 2018-19"], True),
+        (["Oct-Nov-Dec 2019", "Nov-Dec-Jan 2020", "Dec-Jan-Feb 2020"], True),
+        (["Jun 1 - Jun 13, 2022", "Jun 29 - Jul 11, 2022", "Jul 27 - Aug 8, 2022"], False),
+        (["15 Jan - 14 Feb 2020", "15 Feb - 14 Mar 2020", "15 Mar - 14 Apr 2020"], False),
         (["Q1 2019/2020", "Q2 2019/2020", "Q3 2019/2020"], False),
         ([f"6 Apr {year}-5 Apr {year + 1}" for year in (2015, 2016, 2017)], False),
         ([f"{year} (2020 prices)" for year in (2015, 2016, 2017)], False),
@@ -200,3 +210,26 @@ def test_spans_that_cannot_be_read_get_a_warning_if_they_seem_to_overlap(labels,
     table["se"] = 1
     cb.AreaData.from_frame("y ~ 1", table, area="area", time="t", time_order=labels, se="se")
     assert any("seem to overlap" in str(one.message) for one in recwarn) == warned
+
+
+@pytest.mark.parametrize(
+    ("labels", "wrong", "right", "correlation"),
+    [
+        (["Jan 2019-Dec 2019", "Apr 2019-Mar 2020", "Jul 2019-Jun 2020"], 12, 4, 9 / 12),
+        (["Jan 2019-Dec 2019", "Apr 2019-Mar 2020", "Jul 2019-Jun 2020"], 1, 4, 9 / 12),
+        (["2015Q1-2016Q4", "2016Q1-2017Q4", "2017Q1-2018Q4"], 8, 2, 4 / 8),
+        (["Jul 2011-Jun 2016", "Jul 2013-Jun 2018", "Jul 2015-Jun 2020"], 5, 2.5, 3 / 5),
+        (["2011-2015", "2013-2017", "2015-2019"], 2.5, 5, 3 / 5),
+    ],
+)
+def test_a_window_in_other_units_is_told_the_right_one(labels, wrong, right, correlation):
+    table = pd.DataFrame({"area": np.repeat(list("abcd"), 3), "t": labels * 4, "y": range(12)})
+    table["se"] = 1
+    options = {"area": "area", "time": "t", "time_order": labels, "se": "se"}
+    with pytest.warns(cb.CbpWarning, match=rf"window={right}\b"):
+        cb.AreaData.from_frame("y ~ 1", table, **options)
+    with pytest.warns(cb.CbpWarning, match=rf"pools about {right}\."):
+        cb.AreaData.from_frame("y ~ 1", table, **options, window=wrong)
+    with warnings.catch_warnings(action="error"):
+        areas = cb.AreaData.from_frame("y ~ 1", table, **options, window=right)
+    assert areas.panel.correlation[0, 1] == pytest.approx(correlation)

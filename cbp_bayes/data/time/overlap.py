@@ -13,8 +13,12 @@ _YEARS = re.compile(
     rf"(?<!\d){YEAR}(?:\s*(?:[-\u2013\u2014/_]|to)?\s*(?P<end>\d{{4}}|\d\d(?![-/.]\d)))?(?!\d)"
 )
 _SPLIT_YEARS = re.compile(
-    r"(?P<first>\d+)/(?P<next>\d+)\s*(?:[-\u2013\u2014]|to)\s*(?P<last>\d+)/\d+"
+    r"(?P<first>\d+)[-/](?P<next>\d+)\s*(?:[-\u2013\u2014]|to)\s*(?P<last>\d+)[-/]\d+$"
 )
+_QUARTER = re.compile(r"(?<![a-z])(?:q|quarter)\s?([1-4])(?!\d)|(?<!\d)([1-4])q")
+_MONTH_AFTER_YEAR = re.compile(r"(?<!\d)\d{4}-(0[1-9]|1[0-2])(?!\d)")
+#: A date with its day, such as 14 Feb 2020 or Feb 14, 2020.
+_DAY = re.compile(r"(?<!\d)\d\d?(?: [a-z]{3,}|,) \d{4}")
 #: A label such as 2019-20 is usually one year's, so only longer spans are taken to overlap.
 _SPLIT_YEAR = 2
 
@@ -34,33 +38,47 @@ def years_covered(names: list[str]) -> tuple[Array, Array] | None:
     return (first, last) if spans and distinct and not may_be_months else None
 
 
+def _months_named(text: str) -> list[int]:
+    """A label's first and last month from 0, by name or by number, or those of its quarters."""
+    if len(quarters := _QUARTER.findall(text)) == 2:
+        first, last = (int("".join(groups)) for groups in quarters)
+        return [3 * first - 3, 3 * last - 1]
+    names = re.findall(rf"\b({'|'.join(MONTHS)})", text)
+    months = [MONTHS.index(name) for name in names]
+    months = months or [int(month) - 1 for month in _MONTH_AFTER_YEAR.findall(text)]
+    return [months[0], months[-1]] if len(months) > 1 else []
+
+
 def _months_covered(name: str) -> tuple[int, int] | None:
     """Roughly the first and last month of a span such as Jul 2015-Jun 2018 or 2015/16-17/18."""
     text = name.casefold()
-    months = [MONTHS.index(month) for month in re.findall(rf"\b({'|'.join(MONTHS)})", text)]
-    if len(quarters := re.findall(r"(?<![a-z])q\s?([1-4])", text)) == 2:
-        months = [3 * int(quarters[0]) - 3, 3 * int(quarters[1]) - 1]
-    digits = re.findall(rf"(?<!\d){YEAR}(?!\d)", text) or re.findall(r"(?<!\d)\d\d(?!\d)", text)
-    years = [int(year) for year in digits]
-    if len(months) == 2 and years:
-        first = 12 * years[0] + months[0]
-        last = 12 * years[-1] + months[1]
-        if months[0] == months[1]:  # It ends on the eve of its anniversary, or within the month.
-            return first, last - 1
-        return (first if first < last else first - 12), last
     split = _SPLIT_YEARS.search(text)
     if split and (int(split["next"]) - int(split["first"])) % 100 == 1:
         first = int(split["first"])
         return 12 * first, 12 * (first + (int(split["last"]) - first) % 100) + 11
+    digits = re.findall(rf"(?<!\d){YEAR}(?!\d)", text) or re.findall(r"(?<!\d)\d\d(?!\d)", text)
+    years = [int(year) for year in digits]
+    if (months := _months_named(text)) and years:
+        first = 12 * years[0] + months[0]
+        last = 12 * years[-1] + months[1]
+        if months[0] == months[1]:  # It ends on the eve of its anniversary, or within the month.
+            return first, last - 1
+        # A span that ends on a named day may leave the rest of that month to the next.
+        return (first if first < last else first - 12), last - bool(_DAY.search(text))
     if len(years) > 1 and min(years) > 100:  # Spans that only meet in one year may not overlap.
         return 12 * min(years), 12 * max(years) - 1
     return None
 
 
-def seem_to_overlap(names: list[str]) -> bool:
-    """Whether any of these labels, which are in order, reaches into the next one."""
-    pairs = pairwise(map(_months_covered, names))
-    return any(a and b and a[0] < b[0] <= a[1] < b[1] for a, b in pairs)
+def window_of_labels(names: list[str], times: Array) -> float | None:
+    """Roughly the spans' length in the units of `times`, if any reaches into the next one."""
+    spans = zip(pairwise(map(_months_covered, names)), np.diff(times), strict=True)
+    windows = [
+        step * (a[1] - a[0] + 1) / (b[0] - a[0])
+        for (a, b), step in spans
+        if a and b and a[0] < b[0] <= a[1] < b[1]
+    ]
+    return float(np.median(windows)) if windows else None
 
 
 def shared_years(first: Array, last: Array) -> Array:

@@ -9,11 +9,11 @@ import pandas as pd
 
 from cbp_bayes.core.arrays import Array
 from cbp_bayes.data.tables.area_codes import comparable
-from cbp_bayes.data.time.overlap import seem_to_overlap, shared_years, years_covered
+from cbp_bayes.data.time.correlation import correlation_of_errors
 from cbp_bayes.data.time.periods import Timeline, given_timeline, period_names, read_timeline
-from cbp_bayes.errors import InputError, warn
+from cbp_bayes.errors import InputError
 from cbp_bayes.files.columns import keys
-from cbp_bayes.messages import arg, counted, listing, phrase
+from cbp_bayes.messages import counted, listing, phrase
 from cbp_bayes.record import Record
 
 #: Each area's periods are handled as one dense block.
@@ -24,8 +24,6 @@ _MOST_CELLS = 5_000_000
 _MOST_DIGITS = 15
 #: The step is the smallest gap between periods, or that gap cut into up to this many parts.
 _MOST_DIVISIONS = 5
-#: A correlation matrix with an eigenvalue below this is singular, or nearly so.
-_LEAST_EIGENVALUE = 1e-6
 
 
 def blank_of(dtype: np.dtype) -> Any:
@@ -175,108 +173,6 @@ def _step(positions: Array) -> float:
     return float(least)
 
 
-def _stated_correlation(given: Any, lags: Array) -> Array:
-    """From one number that decays with the lag, from one for each lag, or from a whole matrix."""
-    try:
-        values = np.array(given, dtype=float)
-    except (TypeError, ValueError):
-        values = np.array(np.nan)
-    if not values.size or not (np.abs(values) <= 1).all():
-        raise InputError(
-            arg("error_correlation") + f" must hold numbers from -1 to 1; got {given!r}."
-        )
-    if values.ndim == 0:
-        if values < 0 and (lags % 1).any():
-            raise InputError(
-                phrase("{error_correlation=} cannot be negative at these uneven steps.")
-            )
-        return values**lags
-    if values.ndim == 1:
-        return np.interp(lags, np.arange(len(values) + 2), [1, *values, 0])
-    if values.shape != lags.shape or not np.allclose(values.diagonal(), 1):
-        raise InputError(
-            phrase("as a matrix, {error_correlation=} must be ")
-            + f"{len(lags)} by {len(lags)}, with the "
-            "periods in order and ones on its diagonal."
-        )
-    if not np.allclose(values, values.T):
-        raise InputError(phrase("as a matrix, {error_correlation=} must be symmetric."))
-    return (values + values.T) / 2
-
-
-def _window_times(names: list[str], positions: Array) -> Array:
-    """The periods' times in a window's units: the calendar's, if the labels are dated."""
-    if years := years_covered(names):
-        return np.mean(years, axis=0)
-    line = read_timeline(names)
-    if line and line.unit != "period" and (np.diff(line.positions) > 0).all():
-        return line.positions
-    return positions
-
-
-def _overlap_of_labels(names: list[str]) -> Array | None:
-    """The correlations that labels such as 2015-2019 imply, with a warning, if any overlap."""
-    years = years_covered(names)
-    if years is None:
-        if seem_to_overlap(names):
-            message = phrase(
-                "periods such as {first} seem to overlap, but their sampling errors are taken to "
-                "be independent. Pass {window=} or {error_correlation=} if they share respondents.",
-                first=names[0],
-            )
-            warn(message, "coverage")
-        return None
-    matrix = shared_years(*years)
-    overlapping = np.flatnonzero(np.triu(matrix, 1).any(axis=1))
-    if not len(overlapping):
-        return None
-    if np.linalg.eigvalsh(matrix)[0] < _LEAST_EIGENVALUE:
-        raise InputError(
-            f"some of the periods ({listing(names)}) are made up of the others' years. "
-            + phrase("Keep spans of one length, or give {error_correlation=}.")
-        )
-    lengths = np.unique(years[1] - years[0] + 1)
-    if len(lengths) == 1:
-        rule = phrase("as with {assumed}", assumed=arg("window", int(lengths[0])))
-        remedy = arg("window", 1)
-    else:
-        rule = phrase("by the years that they share")
-        remedy = arg("error_correlation", 0)
-    message = phrase(
-        "periods such as {first} overlap, so their sampling errors are taken to be correlated, "
-        "{rule}. Pass {remedy} if the samples are separate.",
-        first=names[overlapping[0]],
-        rule=rule,
-        remedy=remedy,
-    )
-    warn(message, "data")
-    return matrix
-
-
-def _correlation(
-    names: list[str], positions: Array, lags: Array, window: float | None, given: Any
-) -> Array | None:
-    """The errors' correlations between periods, which are in order, if options or labels say."""
-    if window is not None and given is not None:
-        raise InputError(phrase("give {window=} or {error_correlation=}, not both."))
-    if given is not None:
-        matrix = _stated_correlation(given, lags)
-    elif window is not None:
-        times = _window_times(names, positions)
-        matrix = np.maximum(1 - np.abs(times[:, None] - times) / window, 0)
-    else:
-        return _overlap_of_labels(names)
-    if np.linalg.eigvalsh(matrix)[0] < _LEAST_EIGENVALUE:
-        raise InputError(
-            phrase(
-                "no sampling errors can have the correlations that {option} gives. Lower them, or "
-                "give {error_correlation=} as one number below 1, which then fades with the lag.",
-                option=arg("window" if given is None else "error_correlation"),
-            )
-        )
-    return matrix
-
-
 def read_panel(
     codes: np.ndarray,
     column: pd.Series,
@@ -301,7 +197,7 @@ def read_panel(
         )
     lags = np.abs(positions[:, None] - positions)
     in_order = [names[period] for period in order]
-    correlation = _correlation(in_order, step * positions, lags, window, error_correlation)
+    correlation = correlation_of_errors(in_order, step * positions, lags, window, error_correlation)
     panel = Panel(
         name=str(column.name),
         codes=codes[first],
