@@ -116,7 +116,7 @@ File = Annotated[
 _DATASET = out("A table, .nc, or a plot as .png, .svg or .pdf.")
 _METHODS = (
     "A method of estimate, or an engine. Repeat it or use commas. The default is cbp, "
-    "eblup-reml, obp, direct and, given sample sizes, cbp-sized."
+    "eblup-reml, obp, direct and the one that estimate would choose."
 )
 _COMPARISON = (
     Option("method", "NAME", _METHODS, repeated=True),

@@ -122,6 +122,15 @@ def test_compare_and_pymc():
     np.testing.assert_allclose(pd.read_csv("b.csv")["theta"], pd.read_csv("a.csv")["theta"][6:])
 
 
+@pytest.mark.parametrize(
+    ("flags", "sized"),
+    [("--n n", True), ("", False), ("--n n --variances known", False), ("--n n --no-guard", False)],
+)
+def test_compare_includes_the_method_that_estimate_would_choose(flags, sized):
+    printed = run(f"compare {MILK} {flags} --draws 100").stdout
+    assert ("cbp-sized" in printed) == sized
+
+
 def test_study():
     assert "latent-groups" in run("study").stdout
     run(

@@ -87,7 +87,10 @@ def run_compare(flags: Flags) -> None:
     seed = whole_seed(flags.get("seed"))
     truth = column(areas.frame, flags["truth"]).to_numpy() if "truth" in flags else None
     if not named:
-        default = choose_method(areas, spec_of(areas, flags.get("neighbours")), Settings("auto"))
+        options = inputs.engine_options(flags, "bootstrap")
+        settings = Settings("auto", **only(options, "variances", "guard"))
+        spec = spec_of(areas, options.get("neighbours"))
+        default = choose_method(areas, spec, settings, options.get("interval", "auto"))
         engines[default.method] = "bootstrap"
     results = {}
     for name, engine in engines.items():

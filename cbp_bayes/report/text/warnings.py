@@ -19,7 +19,7 @@ _REMEDIES = {
     "data": "Check these values against their source.",
     "design": "Check this against the survey's documentation.",
     "model": "See whether the advised change alters the estimates that matter.",
-    "areas": "Publish these areas with a footnote. The table has a note beside each.",
+    "areas": "Publish these areas with a footnote. See the table's notes too.",
     "display": "The estimates are not affected.",
 }
 
