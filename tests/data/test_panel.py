@@ -197,6 +197,9 @@ def test_every_row_reaches_its_cell_with_the_right_correlation(cells):
         (["Oct-Nov-Dec 2019", "Nov-Dec-Jan 2020", "Dec-Jan-Feb 2020"], True),
         (["Jun 1 - Jun 13, 2022", "Jun 29 - Jul 11, 2022", "Jul 27 - Aug 8, 2022"], False),
         (["15 Jan - 14 Feb 2020", "15 Feb - 14 Mar 2020", "15 Mar - 14 Apr 2020"], False),
+        (["1 Jan 2019 - 28 Feb 2019", "1 Feb 2019 - 31 Mar 2019", "1 Mar - 30 Apr 2019"], True),
+        ([f"20{y}/{y + 1}-20{y + 1}/{y + 2} pooled" for y in (15, 16, 17)], True),
+        ([f"2020-0{month}-15 to 2020-0{month + 1}-14" for month in (1, 2, 3)], False),
         (["Q1 2019/2020", "Q2 2019/2020", "Q3 2019/2020"], False),
         ([f"6 Apr {year}-5 Apr {year + 1}" for year in (2015, 2016, 2017)], False),
         ([f"{year} (2020 prices)" for year in (2015, 2016, 2017)], False),
@@ -219,6 +222,8 @@ def test_spans_that_cannot_be_read_get_a_warning_if_they_seem_to_overlap(labels,
         (["Jan 2019-Dec 2019", "Apr 2019-Mar 2020", "Jul 2019-Jun 2020"], 1, 4, 9 / 12),
         (["2015Q1-2016Q4", "2016Q1-2017Q4", "2017Q1-2018Q4"], 8, 2, 4 / 8),
         (["Jul 2011-Jun 2016", "Jul 2013-Jun 2018", "Jul 2015-Jun 2020"], 5, 2.5, 3 / 5),
+        (["2011-06 to 2012-05", "2011-12 to 2012-11", "2012-06 to 2013-05"], 12, 2, 6 / 12),
+        ([f"20{y}/{y + 1}-20{y + 2}/{y + 3} average" for y in (15, 16, 17)], 2, 3, 2 / 3),
         (["2011-2015", "2013-2017", "2015-2019"], 2.5, 5, 3 / 5),
     ],
 )
@@ -233,3 +238,22 @@ def test_a_window_in_other_units_is_told_the_right_one(labels, wrong, right, cor
     with warnings.catch_warnings(action="error"):
         areas = cb.AreaData.from_frame("y ~ 1", table, **options, window=right)
     assert areas.panel.correlation[0, 1] == pytest.approx(correlation)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ["1 Jan 2019 - 31 Mar 2019", "1 Feb 2019 - 30 Apr 2019", "1 Mar 2019 - 31 May 2019"],
+        ["Jan 15 - Apr 14 2020", "Feb 15 - May 14 2020", "Mar 15 - Jun 14 2020"],
+        ["FY2015-FY2017", "FY2016-FY2018", "FY2017-FY2019"],
+        ["Apr 2009-Mar 2012", "Apr 2010-Mar 2013", "Apr 2012-Mar 2015"],
+    ],
+)
+def test_no_window_is_named_or_disputed_unless_the_labels_give_it(labels):
+    table = pd.DataFrame({"area": np.repeat(list("abcd"), 3), "t": labels * 4, "y": range(12)})
+    table["se"] = 1
+    options = {"area": "area", "time": "t", "time_order": labels, "se": "se"}
+    with pytest.warns(cb.CbpWarning, match="evenly spaced"):
+        cb.AreaData.from_frame("y ~ 1", table, **options)
+    with warnings.catch_warnings(action="error"):
+        cb.AreaData.from_frame("y ~ 1", table, **options, window=3)

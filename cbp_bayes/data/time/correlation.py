@@ -5,15 +5,20 @@ from typing import Any
 import numpy as np
 
 from cbp_bayes.core.arrays import Array
-from cbp_bayes.data.time.overlap import shared_years, window_of_labels, years_covered
+from cbp_bayes.data.time.overlap import (
+    seem_to_overlap,
+    shared_years,
+    window_of_labels,
+    years_covered,
+)
 from cbp_bayes.data.time.periods import read_timeline
 from cbp_bayes.errors import InputError, warn
-from cbp_bayes.messages import arg, listing, phrase
+from cbp_bayes.messages import Message, arg, listing, phrase
 
 #: A correlation matrix with an eigenvalue below this is singular, or nearly so.
 _LEAST_EIGENVALUE = 1e-6
-#: Labels give their spans' length only roughly, so a window within this share of it agrees.
-_WINDOW_TOLERANCE = 0.15
+#: A window within this share of the labels' own agrees with them, as it may have been rounded.
+_WINDOW_TOLERANCE = 0.05
 
 
 def _stated_correlation(given: Any, lags: Array) -> Array:
@@ -55,13 +60,36 @@ def _window_times(names: list[str], positions: Array) -> Array:
     return positions
 
 
+def _as_option(window: float) -> Message:
+    return arg("window", int(window) if window % 1 == 0 else round(window, 2))
+
+
+def _warn_of_unread_overlap(names: list[str], times: Array) -> None:
+    """Name the window if the labels give it. Otherwise no one window may be right."""
+    if window := window_of_labels(names, times):
+        remedy = phrase("{window}, which counts steps", window=_as_option(window))
+    else:
+        remedy = phrase(
+            "{error_correlation=} or, if the periods are evenly spaced, the number of steps that "
+            "each estimate pools in {window=}"
+        )
+    message = phrase(
+        "periods such as {first} seem to overlap, but their sampling errors are taken to be "
+        "independent. If they share respondents, pass {remedy}.",
+        first=names[0],
+        remedy=remedy,
+    )
+    warn(message, "coverage")
+
+
 def _check_window(names: list[str], times: Array, window: float) -> None:
     """Warn if overlapping labels imply another window, as when it was meant in other units."""
     implied: float | None
     if years := years_covered(names):
         separate = window == 1  # That is how to say that these spans share no respondents.
         overlap = np.triu(shared_years(*years), 1).any()
-        implied = np.median(years[1] - years[0] + 1) if overlap and not separate else None
+        lengths = np.unique(years[1] - years[0] + 1)
+        implied = lengths[0] if overlap and len(lengths) == 1 and not separate else None
     else:
         implied = window_of_labels(names, times)
     if implied is None or abs(window / implied - 1) < _WINDOW_TOLERANCE:
@@ -69,7 +97,7 @@ def _check_window(names: list[str], times: Array, window: float) -> None:
     message = phrase(
         "{given} does not match periods such as {first}. For these labels it counts {unit}, so "
         "each estimate pools about {implied}. Pass that, unless the labels mislead.",
-        given=arg("window", window),
+        given=_as_option(window),
         first=names[0],
         unit="years" if years else "the steps from one period to the next",
         implied=f"{implied:.3g}",
@@ -81,15 +109,8 @@ def _overlap_of_labels(names: list[str], positions: Array) -> Array | None:
     """The correlations that labels such as 2015-2019 imply, with a warning, if any overlap."""
     years = years_covered(names)
     if years is None:
-        if window := window_of_labels(names, _window_times(names, positions)):
-            message = phrase(
-                "periods such as {first} seem to overlap, but their sampling errors are taken to "
-                "be independent. If they share respondents, pass {window}, which counts the steps "
-                "from one period to the next, or {error_correlation=}.",
-                first=names[0],
-                window=arg("window", float(f"{window:.3g}")),
-            )
-            warn(message, "coverage")
+        if seem_to_overlap(names):
+            _warn_of_unread_overlap(names, _window_times(names, positions))
         return None
     matrix = shared_years(*years)
     overlapping = np.flatnonzero(np.triu(matrix, 1).any(axis=1))

@@ -2,6 +2,7 @@
 
 import re
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,12 +14,14 @@ _YEARS = re.compile(
     rf"(?<!\d){YEAR}(?:\s*(?:[-\u2013\u2014/_]|to)?\s*(?P<end>\d{{4}}|\d\d(?![-/.]\d)))?(?!\d)"
 )
 _SPLIT_YEARS = re.compile(
-    r"(?P<first>\d+)[-/](?P<next>\d+)\s*(?:[-\u2013\u2014]|to)\s*(?P<last>\d+)[-/]\d+$"
+    r"(?P<first>\d+)[-/](?P<next>\d+)\s*(?:[-\u2013\u2014]|to)\s*"
+    r"(?P<last>\d+)[-/](?P<end>\d+)"
 )
 _QUARTER = re.compile(r"(?<![a-z])(?:q|quarter)\s?([1-4])(?!\d)|(?<!\d)([1-4])q")
 _MONTH_AFTER_YEAR = re.compile(r"(?<!\d)\d{4}-(0[1-9]|1[0-2])(?!\d)")
-#: A date with its day, such as 14 Feb 2020 or Feb 14, 2020.
-_DAY = re.compile(r"(?<!\d)\d\d?(?: [a-z]{3,}|,) \d{4}")
+#: The day of a date such as 14 Feb 2020, Feb 14, 2020 or 2020-02-14.
+_DAY = re.compile(r"(?<!\d)(\d\d?)(?: [a-z]{3,}|,) \d{4}|\d{4}-\d\d-(\d\d)(?!\d)")
+_SHORTEST_MONTH = 28
 #: A label such as 2019-20 is usually one year's, so only longer spans are taken to overlap.
 _SPLIT_YEAR = 2
 
@@ -49,36 +52,54 @@ def _months_named(text: str) -> list[int]:
     return [months[0], months[-1]] if len(months) > 1 else []
 
 
-def _months_covered(name: str) -> tuple[int, int] | None:
-    """Roughly the first and last month of a span such as Jul 2015-Jun 2018 or 2015/16-17/18."""
+class _Span(NamedTuple):
+    """A label's first and last month. A span that is not `exact` errs on the short side."""
+
+    first: int
+    last: int
+    exact: bool
+
+
+def _months_covered(name: str) -> _Span | None:
+    """The months of a label such as Jul 2015-Jun 2018 or 2015/16-17/18."""
     text = name.casefold()
-    split = _SPLIT_YEARS.search(text)
-    if split and (int(split["next"]) - int(split["first"])) % 100 == 1:
-        first = int(split["first"])
-        return 12 * first, 12 * (first + (int(split["last"]) - first) % 100) + 11
+    if split := _SPLIT_YEARS.search(text):
+        first, following, last, end = map(int, split.groups())
+        if (following - first) % 100 == (end - last) % 100 == 1:
+            return _Span(12 * first, 12 * (first + (last - first) % 100) + 11, True)
     digits = re.findall(rf"(?<!\d){YEAR}(?!\d)", text) or re.findall(r"(?<!\d)\d\d(?!\d)", text)
     years = [int(year) for year in digits]
     if (months := _months_named(text)) and years:
         first = 12 * years[0] + months[0]
         last = 12 * years[-1] + months[1]
         if months[0] == months[1]:  # It ends on the eve of its anniversary, or within the month.
-            return first, last - 1
-        # A span that ends on a named day may leave the rest of that month to the next.
-        return (first if first < last else first - 12), last - bool(_DAY.search(text))
+            return _Span(first, last - 1, False)
+        days = [int("".join(groups)) for groups in _DAY.findall(text)]
+        ends_early = bool(days) and days[-1] < _SHORTEST_MONTH
+        numbers = re.findall(r"\d+", _MONTH_AFTER_YEAR.sub("0", _QUARTER.sub(" ", text)))
+        exact = len(numbers) == len(years) <= 2
+        return _Span(first if first < last else first - 12, last - ends_early, exact)
     if len(years) > 1 and min(years) > 100:  # Spans that only meet in one year may not overlap.
-        return 12 * min(years), 12 * max(years) - 1
+        return _Span(12 * min(years), 12 * max(years) - 1, False)
     return None
 
 
+def seem_to_overlap(names: list[str]) -> bool:
+    """Whether any of these labels, which are in order, reaches into the next one."""
+    pairs = pairwise(map(_months_covered, names))
+    return any(a and b and a.first < b.first <= a.last < b.last for a, b in pairs)
+
+
 def window_of_labels(names: list[str], times: Array) -> float | None:
-    """Roughly the spans' length in the units of `times`, if any reaches into the next one."""
-    spans = zip(pairwise(map(_months_covered, names)), np.diff(times), strict=True)
-    windows = [
-        step * (a[1] - a[0] + 1) / (b[0] - a[0])
-        for (a, b), step in spans
-        if a and b and a[0] < b[0] <= a[1] < b[1]
-    ]
-    return float(np.median(windows)) if windows else None
+    """The length of overlapping spans in the units of `times`, if the labels give just one."""
+    spans = [span for span in map(_months_covered, names) if span and span.exact]
+    if len(spans) < len(names) or not seem_to_overlap(names):
+        return None
+    first, last, _ = np.array(spans).T
+    months_in_unit = np.diff(first) / np.diff(times)
+    if np.ptp(last - first) or not np.allclose(months_in_unit, months_in_unit[0], rtol=1e-3):
+        return None
+    return float((last[0] - first[0] + 1) / months_in_unit[0])
 
 
 def shared_years(first: Array, last: Array) -> Array:
