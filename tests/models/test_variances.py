@@ -133,9 +133,12 @@ def test_errors_with_few_distinct_values_are_covered(scenario):
     assert study["coverage_worst"].item() > 0.89
 
 
-def test_known_errors_are_not_evened_out():
-    areas, _ = three_strata(np.random.default_rng(1))
-    assert "variances_note" not in cb.integrate(areas, variances="known").estimates.attrs
+def test_a_designs_errors_are_not_evened_out():
+    rng = np.random.default_rng(1)
+    se = np.repeat([1.0, 2.0], [70, 20])
+    higher_where_noisy = cb.AreaData.from_arrays(rng.normal(3 * (se > 1), se), se=se)
+    for areas in (three_strata(rng)[0], higher_where_noisy):
+        assert "variances_note" not in cb.integrate(areas).estimates.attrs
 
 
 @pytest.mark.filterwarnings("ignore::cbp_bayes.CbpWarning")

@@ -21,6 +21,8 @@ from cbp_bayes.models.variances.base import Variances
 _SCREENED_AREAS = 20_000
 #: The signs are read from residuals, so they need this many more areas than coefficients.
 _LEAST_RESIDUAL_DF = 10
+#: Errors with no more distinct values than this may follow from a design's strata.
+_MOST_STRATA = 5
 #: Where the areas differ far more than they err, so do their real variances, and little hangs on
 #: them. Smoothing has the strength 5 B - 0.9 at a mean shrinkage B: none below 0.18, full at 0.38.
 _STRENGTH_SLOPE = 5
@@ -61,6 +63,13 @@ def _area_count(areas: AreaData, rows: Mask) -> int:
 
 def _least_link(count: int) -> float:
     return max(_LINK_Z / np.sqrt(count - 1), _LEAST_LINK)
+
+
+def _from_a_design(variance: Array) -> bool:
+    """Whether the errors take few values, and not at the equal steps that rounding leaves."""
+    se = np.exp(np.unique(np.log(variance).round(9)) / 2)
+    rounded = len(se) > 2 and np.isclose(se[1] - se[0], se[2] - se[1], rtol=1e-3, atol=0)
+    return len(se) <= _MOST_STRATA and not rounded
 
 
 def _without_link(areas: AreaData, variance: Array, residual: Array, count: int) -> Array | None:
@@ -121,7 +130,7 @@ def smoothed_for_intervals(areas: AreaData, known: Variances) -> Variances:
         screened = smoothed_for_intervals(replace(areas, sampled=part, exact=~part), known)
         if screened.smoothed is None:
             return known
-    if np.allclose(variance, variance[0], rtol=1e-9, atol=0):
+    if _from_a_design(variance):
         return known
     tau2 = max(np.var(y - quick_regression(y, X, variance)[0]) - variance.mean(), 0)
     strength = min(1, _STRENGTH_SLOPE * np.mean(variance / (variance + tau2)) - _STRENGTH_OFFSET)
