@@ -14,6 +14,7 @@ class Fit(NamedTuple):
     effect: np.ndarray
     sure: float
     hat: np.ndarray
+    weighted_sure: float
 
 
 def log_smallness(n):
@@ -52,25 +53,27 @@ def at_alpha(y, X, variance, z, tau2, gamma, alpha, delta0=0.0, added=0.0):
     effect = tau2 * np.exp(gamma * z) + added
     m = 1 / (variance + effect)
     B = np.diag(variance * m)
-    W = alpha * np.diag(m) + (1 - alpha) * B @ B * m.sum() / np.trace(B @ B)
+    A = np.diag(1 / (1 + variance / (len(y) * np.median(variance + added))))
+    W = alpha * np.diag(m) + (1 - alpha) * B @ A @ B * m.sum() / np.trace(B @ A @ B)
     ridge = np.diag([0] * X.shape[1] + [4 / tau2])
     inverse = np.linalg.inv(Z.T @ W @ Z + ridge)
     coefficients = inverse @ (Z.T @ W @ y + ridge[-1] * delta0)
     hat = Z @ inverse @ Z.T @ W
     move = B @ (y - Z @ coefficients)
     Sigma = np.diag(variance)
-    sure = move @ move + 2 * np.trace(B @ (hat - np.eye(len(y))) @ Sigma) + np.trace(Sigma)
-    return Fit(tau2, gamma, alpha, coefficients, effect, sure, hat)
+    risks = np.outer(move, move) + 2 * B @ (hat - np.eye(len(y))) @ Sigma + Sigma
+    return Fit(tau2, gamma, alpha, coefficients, effect, np.trace(risks), hat, np.trace(A @ risks))
 
 
 def at_spread(y, X, variance, z, tau2, gamma, **more):
     def fitted(alpha):
         return at_alpha(y, X, variance, z, tau2, gamma, alpha, **more)
 
-    best = min(np.linspace(0.05, 1, 20), key=lambda alpha: fitted(alpha).sure)
+    best = min(np.linspace(0.05, 1, 20), key=lambda alpha: fitted(alpha).weighted_sure)
     bounds = max(best - 0.05, 0.05), min(best + 0.05, 1)
-    inner = minimize_scalar(lambda a: fitted(a).sure, bounds=bounds, options={"xatol": 1e-8}).x
-    return min(fitted(best), fitted(inner), key=lambda fit: fit.sure)
+    options = {"bounds": bounds, "options": {"xatol": 1e-8}}
+    inner = minimize_scalar(lambda alpha: fitted(alpha).weighted_sure, **options).x
+    return min(fitted(best), fitted(inner), key=lambda fit: fit.weighted_sure)
 
 
 def fit(y, X, variance, z, delta0=0.0, gamma0=0.5):

@@ -14,7 +14,7 @@ import numpy as np
 from switching import compare
 
 import cbp_bayes as cb
-from cbp_bayes.core.fay_herriot.size_cbp import DataSets
+from cbp_bayes.core.fay_herriot.size_cbp import DataSets, SizeDesign
 from cbp_bayes.models.fay_herriot.size_cbp import SizeCBP
 from cbp_bayes.models.fay_herriot.size_model import SizeModel
 from cbp_bayes.models.variances.smoothing import blended
@@ -78,6 +78,14 @@ def one_huge_area(rng, sizes):
     truth = 61 + 0.08 * np.minimum(n, 120) + 3 * rng.standard_normal(60)
     X = np.column_stack([np.ones(60), n])
     return cb.AreaData.from_arrays(rng.normal(truth, se), X, se=se, n=n if sizes else None), truth
+
+
+def one_noisy_area(rng, others):
+    """Simulated: one area has two respondents, and 59 have about `others` each."""
+    n = np.r_[2, rng.integers(others // 4, 2 * others, 59)]
+    se = np.sqrt(others / n)
+    truth = rng.standard_normal(60)
+    return cb.AreaData.from_arrays(rng.normal(truth, se), se=se, n=n), truth
 
 
 def skewed_with_huge_area(rng):
@@ -167,12 +175,18 @@ PUBLISHED = {
 }
 FEW = PUBLISHED | {"scenario": few_respondents, "settings": {"K": [6, 12]}, "replications": 300}
 WRONG = PUBLISHED | {"scenario": wrong_formula, "settings": {"fault": ["sign", "bend"]}}
+NOISY = PUBLISHED | {"scenario": one_noisy_area, "settings": {"others": [200, 1000, 5000]}}
+EQUAL_IMPORTANCE = property(lambda design: np.ones(len(design.z)))
 LIKELIHOODS_SPREAD = property(lambda fit: fit.model.posterior)
 GROUPS = {
     "size": (SIZE, LEAGUE | SIMULATED),
     "misfit": (
         {"Spread about b": partial(patch.object, SizeCBP, "_to_simulate", LIKELIHOODS_SPREAD)},
         {"Wrong formulas": WRONG},
+    ),
+    "noisy": (
+        {"Importance": partial(patch.object, SizeDesign, "importance", EQUAL_IMPORTANCE)},
+        {"One very noisy area": NOISY} | LEAGUE,
     ),
     "widening": (
         {
@@ -218,6 +232,7 @@ GROUPS = {
             "Test of the scatter": partial(
                 patch.multiple, f"cbp_bayes.{ALONE}", _DILUTION_Z=0, _LEAST_DILUTION=0
             ),
+            "Repeated values": off(f"{ALONE}._MOST_STRATA", 1),
             "Reach of residuals": off(f"{ALONE}._RESIDUAL_REACH", 1e9),
             "Holding the estimate": off("results.build.limits_around", lambda _, ends: ends),
         },

@@ -38,7 +38,8 @@ def test_the_fit_is_the_stated_one(seed, K, p):
 
     expected = literal.at_spread(*data, tau2, gamma)
     assert float(found["alpha"]) == pytest.approx(expected.alpha, abs=1e-4)
-    assert float(found["sure"]) == pytest.approx(expected.sure, abs=1e-9)
+    at_found_alpha = literal.at_alpha(*data, tau2, gamma, float(found["alpha"]))
+    assert float(found["sure"]) == pytest.approx(at_found_alpha.sure, abs=1e-9)
     coefficients = np.append(found["beta"], found["size_slope"])
     np.testing.assert_allclose(coefficients, expected.coefficients, atol=1e-5)
     np.testing.assert_allclose(found["theta"], literal.conditional(expected, *data)[0], atol=1e-5)
@@ -203,3 +204,19 @@ def test_one_df_for_all_areas_is_not_taken_for_equal_sizes():
     expected = cb.fit(cb.AreaData.from_arrays(**options), method="cbp-sized")
     assert float(found["size_slope"]) == 0
     np.testing.assert_allclose(found["theta"], expected["theta"])
+
+
+@pytest.mark.parametrize("noise", [20, 50, 1000])
+def test_one_very_noisy_area_does_not_spoil_the_others(noise):
+    """Its error alone could choose alpha, and drag the regression that all are shrunk towards."""
+    errors, widths = [], []
+    for rng in np.random.default_rng(1).spawn(20):
+        se = np.append(noise, rng.uniform(0.7, 1.4, 59))
+        truth = rng.standard_normal(60)
+        areas = cb.AreaData.from_arrays(rng.normal(truth, se), se=se, n=2e6 / se**2)
+        result = cb.bootstrap(areas, method="cbp-sized", variances="known", draws=200, rng=rng)
+        others = cb.summary(result).iloc[1:]
+        errors.append(np.mean((others["theta"] - truth[1:]) ** 2) / np.mean(se[1:] ** 2))
+        widths.append(np.mean((others["upper"] - others["lower"]) / (3.92 * se[1:])))
+    assert np.mean(errors) < 0.6  # The best possible is 0.47 of the direct estimates'.
+    assert np.mean(widths) < 0.85  # Those of the true model are 0.7 of the direct ones.

@@ -47,6 +47,15 @@ class SizeDesign:
     def _median_variance(self) -> float:
         return float(np.median(self.variance + self.added))
 
+    @cached_property
+    def importance(self) -> Array:
+        """The weight of each area's squared error in the risk that alpha minimises.
+
+        It is near 1, unless the area's variance rivals that of all the typical areas together.
+        Such an area's error would otherwise choose alpha alone, and drag the regression with it.
+        """
+        return 1 / (1 + self.variance / (len(self.z) * self._median_variance))
+
     def scatter(self, y: Array) -> Array:
         """`size_posterior.prior_scatter` for each row of y."""
         count, width = self.Z.shape
@@ -100,13 +109,14 @@ class _Weighted(NamedTuple):
 
     gram: Array  # (R, p + 1, p + 1), Z'WZ
     cross: Array  # (R, p + 1, 1), Z'Wy
-    noise: Array  # (R, p + 1, p + 1), c Z'W diag(B sigma^2) Z
+    noise: Array  # (R, p + 1, p + 1), c Z'W diag(a B sigma^2) Z
 
 
 def _weighted_sums(design: SizeDesign, data: DataSets, spread: Array) -> tuple[_Weighted, ...]:
-    """The sums under the likelihood's weights w, and under c B^2, where c gives them the same sum.
+    """The sums under the likelihood's weights w, and under c a B^2, with the same sum by c.
 
-    As B is sigma^2 w, all the sums need only the first three powers of w.
+    Here a is each area's importance. As B is sigma^2 w, all the sums need only the first three
+    powers of w.
     """
     y = data.y
     count, width = design.Z.shape
@@ -117,7 +127,7 @@ def _weighted_sums(design: SizeDesign, data: DataSets, spread: Array) -> tuple[_
     unit = np.exp(spread[0].mean())
     for rows in blocks(count, 2 * len(y), least=128):
         Z = design.Z[rows]
-        sigma4 = (design.variance[rows, None] / unit) ** 2
+        sigma4 = design.importance[rows, None] * (design.variance[rows, None] / unit) ** 2
         products = np.column_stack([Z[:, i] * Z[:, j], np.ones(len(Z))])
         w = design.total(spread, rows)
         np.divide(unit, w, out=w)

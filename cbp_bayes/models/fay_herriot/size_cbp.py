@@ -88,7 +88,7 @@ class SizeCBP:
 
         # The weights sum to 1, so the ridge is divided by the sum of the likelihood's.
         sampled_B = sampled_rows(areas, B)
-        weights = mix_weights(alpha, 1 / total, sampled_B**2)
+        weights = mix_weights(alpha, 1 / total, model.design.importance * sampled_B**2)
         penalty = np.diag([0] * (Z.shape[1] - 1) + [ridge(log_tau2) / np.sum(1 / total)])
         inverse = np.linalg.inv((Z.T * weights) @ Z + penalty)
         leverage = weights * row_forms(Z, inverse)
