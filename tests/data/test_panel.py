@@ -224,6 +224,7 @@ def test_spans_that_cannot_be_read_get_a_warning_if_they_seem_to_overlap(labels,
         (["Jul 2011-Jun 2016", "Jul 2013-Jun 2018", "Jul 2015-Jun 2020"], 5, 2.5, 3 / 5),
         (["2011-06 to 2012-05", "2011-12 to 2012-11", "2012-06 to 2013-05"], 12, 2, 6 / 12),
         ([f"20{y}/{y + 1}-20{y + 2}/{y + 3} average" for y in (15, 16, 17)], 2, 3, 2 / 3),
+        ([f"Labour market Jul {y}-Jun {y + 3}" for y in (2015, 2016, 2017)], 36, 3, 2 / 3),
         (["2011-2015", "2013-2017", "2015-2019"], 2.5, 5, 3 / 5),
     ],
 )
@@ -245,6 +246,8 @@ def test_a_window_in_other_units_is_told_the_right_one(labels, wrong, right, cor
     [
         ["1 Jan 2019 - 31 Mar 2019", "1 Feb 2019 - 30 Apr 2019", "1 Mar 2019 - 31 May 2019"],
         ["Jan 15 - Apr 14 2020", "Feb 15 - May 14 2020", "Mar 15 - Jun 14 2020"],
+        ["15 Jan-14 Mar", "15 Feb-14 Apr", "15 Mar-14 May"],
+        [f"Jun-Aug {year} to Jun-Aug {year + 2}" for year in (2015, 2016, 2017)],
         ["FY2015-FY2017", "FY2016-FY2018", "FY2017-FY2019"],
         ["Apr 2009-Mar 2012", "Apr 2010-Mar 2013", "Apr 2012-Mar 2015"],
     ],

@@ -67,15 +67,15 @@ def _as_option(window: float) -> Message:
 def _warn_of_unread_overlap(names: list[str], times: Array) -> None:
     """Name the window if the labels give it. Otherwise no one window may be right."""
     if window := window_of_labels(names, times):
-        remedy = phrase("{window}, which counts steps", window=_as_option(window))
+        remedy = phrase("pass {window}, in the units of {time_order=}", window=_as_option(window))
     else:
         remedy = phrase(
-            "{error_correlation=} or, if the periods are evenly spaced, the number of steps that "
-            "each estimate pools in {window=}"
+            "pass {error_correlation=} or, if the periods are evenly spaced, set {window=} to the "
+            "number of steps that each estimate pools"
         )
     message = phrase(
         "periods such as {first} seem to overlap, but their sampling errors are taken to be "
-        "independent. If they share respondents, pass {remedy}.",
+        "independent. If they share respondents, {remedy}.",
         first=names[0],
         remedy=remedy,
     )
@@ -96,10 +96,11 @@ def _check_window(names: list[str], times: Array, window: float) -> None:
         return
     message = phrase(
         "{given} does not match periods such as {first}. For these labels it counts {unit}, so "
-        "each estimate pools about {implied}. Pass that, unless the labels mislead.",
+        "each estimate pools about {implied}. Pass that, or {separate} for separate samples.",
+        separate=arg("error_correlation", 0),
         given=_as_option(window),
         first=names[0],
-        unit="years" if years else "the steps from one period to the next",
+        unit=phrase("years") if years else phrase("the steps of {time_order=}"),
         implied=f"{implied:.3g}",
     )
     warn(message, "coverage")

@@ -18,6 +18,10 @@ _SPLIT_YEARS = re.compile(
     r"(?P<last>\d+)[-/](?P<end>\d+)"
 )
 _QUARTER = re.compile(r"(?<![a-z])(?:q|quarter)\s?([1-4])(?!\d)|(?<!\d)([1-4])q")
+_MONTH_NAME = re.compile(
+    r"\b(jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?"
+    r"|sep(?:t|tember)?|oct(?:ober)?|nov(?:ember)?|dec(?:ember)?)(?![a-z])"
+)
 _MONTH_AFTER_YEAR = re.compile(r"(?<!\d)\d{4}-(0[1-9]|1[0-2])(?!\d)")
 #: The day of a date such as 14 Feb 2020, Feb 14, 2020 or 2020-02-14.
 _DAY = re.compile(r"(?<!\d)(\d\d?)(?: [a-z]{3,}|,) \d{4}|\d{4}-\d\d-(\d\d)(?!\d)")
@@ -46,8 +50,8 @@ def _months_named(text: str) -> list[int]:
     if len(quarters := _QUARTER.findall(text)) == 2:
         first, last = (int("".join(groups)) for groups in quarters)
         return [3 * first - 3, 3 * last - 1]
-    names = re.findall(rf"\b({'|'.join(MONTHS)})", text)
-    months = [MONTHS.index(name) for name in names]
+    names = _MONTH_NAME.findall(text)
+    months = [MONTHS.index(name[:3]) for name in names]
     months = months or [int(month) - 1 for month in _MONTH_AFTER_YEAR.findall(text)]
     return [months[0], months[-1]] if len(months) > 1 else []
 
@@ -77,7 +81,9 @@ def _months_covered(name: str) -> _Span | None:
         days = [int("".join(groups)) for groups in _DAY.findall(text)]
         ends_early = bool(days) and days[-1] < _SHORTEST_MONTH
         numbers = re.findall(r"\d+", _MONTH_AFTER_YEAR.sub("0", _QUARTER.sub(" ", text)))
-        exact = len(numbers) == len(years) <= 2
+        # Two digits beside a month may be its day.
+        plain = len(numbers) == len(years) <= 2 and min(years) > 100
+        exact = plain and len(_MONTH_NAME.findall(text)) <= 2
         return _Span(first if first < last else first - 12, last - ends_early, exact)
     if len(years) > 1 and min(years) > 100:  # Spans that only meet in one year may not overlap.
         return _Span(12 * min(years), 12 * max(years) - 1, False)
