@@ -53,7 +53,7 @@ def at_alpha(y, X, variance, z, tau2, gamma, alpha, delta0=0.0, added=0.0):
     effect = tau2 * np.exp(gamma * z) + added
     m = 1 / (variance + effect)
     B = np.diag(variance * m)
-    A = np.diag(1 / (1 + variance / (len(y) * np.median(variance + added))))
+    A = np.diag(1 / (1 + variance / (10 * np.median(variance + added))))
     W = alpha * np.diag(m) + (1 - alpha) * B @ A @ B * m.sum() / np.trace(B @ A @ B)
     ridge = np.diag([0] * X.shape[1] + [4 / tau2])
     inverse = np.linalg.inv(Z.T @ W @ Z + ridge)

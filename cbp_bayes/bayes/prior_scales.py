@@ -10,6 +10,7 @@ from cbp_bayes.core.fay_herriot.size_posterior import prior_scatter
 from cbp_bayes.core.temporal.grid import Parameters
 from cbp_bayes.data.areas import AreaData
 from cbp_bayes.models.fay_herriot.model import pose
+from cbp_bayes.models.fay_herriot.size_model import shrunk_rows
 from cbp_bayes.models.variances.base import very_precise
 
 #: The prior sd of the mean level, and the scale of tau's prior, as multiples of the sd of y. Both
@@ -55,6 +56,7 @@ def normal_scales(areas: AreaData, variance: Array) -> Scales:
     design = problem.design
     total = design.variance + fits.tau2[0]
     root = inverse_root((design.basis.T / total) @ design.basis)
+    shrunk_variance = variance[shrunk_rows(areas, variance)]
     # The CBP's ceiling for tau^2 is 100 times the variance of y.
     sd = float(np.sqrt(problem.ceiling("cbp") / 100 + np.median(design.variance)))
     return Scales(
@@ -63,7 +65,7 @@ def normal_scales(areas: AreaData, variance: Array) -> Scales:
         beta_sd=_LEVEL_SD * sd * float(np.sqrt(np.sum(1 / total))),
         tau_guess=float(np.sqrt(fits.tau2[0])),
         tau_scale=_TAU_SCALE * sd,
-        scatter=prior_scatter(areas.y[areas.sampled], design.basis, design.variance),
+        scatter=prior_scatter(areas.y[areas.sampled], design.basis, shrunk_variance),
     )
 
 

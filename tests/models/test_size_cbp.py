@@ -220,3 +220,26 @@ def test_one_very_noisy_area_does_not_spoil_the_others(noise):
         widths.append(np.mean((others["upper"] - others["lower"]) / (3.92 * se[1:])))
     assert np.mean(errors) < 0.6  # The best possible is 0.47 of the direct estimates'.
     assert np.mean(widths) < 0.85  # Those of the true model are 0.7 of the direct ones.
+
+
+def test_a_few_very_noisy_areas_cost_little_over_reml():
+    errors = {"cbp-sized": [], "eblup-reml": []}
+    for rng in np.random.default_rng(1).spawn(40):
+        se = np.append([50] * 5, rng.uniform(0.7, 1.4, 495))
+        truth = 2 * rng.standard_normal(500)
+        areas = cb.AreaData.from_arrays(rng.normal(truth, se), se=se, n=5000 / se**2)
+        for method, found in errors.items():
+            found.append(np.mean((cb.fit(areas, method=method)["theta"].to_numpy() - truth) ** 2))
+    assert np.mean(errors["cbp-sized"]) < 1.1 * np.mean(errors["eblup-reml"])
+
+
+def test_a_few_sampled_areas_among_large_exact_ones_are_covered():
+    def scenario(rng):
+        n = np.append(rng.integers(50, 200, 12), [50_000] * 48)
+        se = np.where(n < 200, 10 / np.sqrt(n), 0)
+        truth = rng.standard_normal(60)
+        y = rng.normal(truth, se)
+        return cb.AreaData.from_arrays(y, se=se, n=n, zero_variance="exact"), truth
+
+    study = cb.studies.run(scenario, {"default": {"draws": 199}}, replications=100, rng=1)
+    assert study["coverage"].item() > 0.93

@@ -17,6 +17,8 @@ from cbp_bayes.core.fay_herriot.size_posterior import POWER_MEAN, POWER_SD, SLOP
 #: The likelihood's weights keep at least this share. A precise area adds next to nothing to the
 #: risk, so at alpha = 0 the regression may ignore it, miss it by far, and shrink it towards that.
 LEAST_ALPHA = 0.05
+#: An area with so many times the typical sampling variance counts by half in choosing alpha.
+VERY_NOISY = 10
 #: Alpha is scanned at this many points, and again between the neighbours of the best one.
 _ALPHA_POINTS = 17
 #: The numbers of scans in a fit and in a refit. Each is 8 times as fine as the one before.
@@ -34,6 +36,7 @@ class SizeDesign:
     z: Array
     variance: Array  # of the sampling errors
     added: Array  # to each effect's variance
+    typical_variance: float  # the median of those two's sum, in the areas that are not exact
 
     def total(self, spread: Array, rows: slice = slice(None)) -> Array:
         """The variance of y about the regression, as (columns of `spread`, areas)."""
@@ -44,24 +47,20 @@ class SizeDesign:
         return total
 
     @cached_property
-    def _median_variance(self) -> float:
-        return float(np.median(self.variance + self.added))
-
-    @cached_property
     def importance(self) -> Array:
         """The weight of each area's squared error in the risk that alpha minimises.
 
-        It is near 1, unless the area's variance rivals that of all the typical areas together.
-        Such an area's error would otherwise choose alpha alone, and drag the regression with it.
+        A very noisy area's error would otherwise choose alpha, and drag the regression with it.
+        Its weight in the regression now falls as 1 / variance, as the likelihood's does.
         """
-        return 1 / (1 + self.variance / (len(self.z) * self._median_variance))
+        return 1 / (1 + self.variance / (VERY_NOISY * self.typical_variance))
 
     def scatter(self, y: Array) -> Array:
         """`size_posterior.prior_scatter` for each row of y."""
         count, width = self.Z.shape
         scores = y @ self.Z[:, :-1]
         squares = np.vecdot(y, y) - np.vecdot(scores, scores)
-        return squares / (count - width + 1) + self._median_variance
+        return squares / (count - width + 1) + self.typical_variance
 
 
 def ridge(log_tau2: Array) -> Array:

@@ -123,17 +123,16 @@ def _mode(
 
 
 def posterior(
-    y: Array, basis: Array, trend: Array, z: Array, variance: Array, gap: Array
+    y: Array, basis: Array, trend: Array, z: Array, variance: Array, scatter: float, gap: Array
 ) -> SizePosterior:
     """The posterior, on a grid that holds it.
 
     All arguments are for the sampled areas. `y` is a residual from a rough fit, so that its squares
     do not cancel. `basis` is a well-scaled one of X, `trend` is size as a predictor, and `variance`
-    is that of y about its regression, but for the effect. The spread is measured about a regression
-    whose coefficients are `gap` from the likelihood's.
+    is that of y about its regression, but for the effect. `scatter` scales tau's prior. The spread
+    is measured about a regression whose coefficients are `gap` from the likelihood's.
     """
     count, p = basis.shape
-    scatter = prior_scatter(y, basis, variance)
 
     # The slope's prior enters as one more area, with y = 0, z = 0 and no sampling error.
     columns = np.zeros((count + 1, p + 2))

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from cbp_bayes.core.arrays import Array, blocks, row_products, triangular_factor
+from cbp_bayes.core.arrays import Array, Mask, blocks, row_products, triangular_factor
 from cbp_bayes.core.cbp.compression import rough_fit
 from cbp_bayes.core.fay_herriot import size_posterior
 from cbp_bayes.core.fay_herriot.size_cbp import SizeDesign
@@ -16,6 +16,7 @@ from cbp_bayes.models.estimates import sampled_rows
 from cbp_bayes.models.fay_herriot.draws import ThetaGivenY
 from cbp_bayes.models.protocol import Prediction, Regression, Settings, noisy_names, spec_of
 from cbp_bayes.models.variances import Variances, resolve
+from cbp_bayes.models.variances.base import very_precise
 from cbp_bayes.models.variances.without_sizes import sample_sizes
 from cbp_bayes.randomness import Streams
 from cbp_bayes.record import Record
@@ -56,21 +57,30 @@ def size_trend(areas: AreaData, variances: Variances, z: Array) -> Array:
     return z / (z[areas.sampled].std() or 1)
 
 
+def shrunk_rows(areas: AreaData, variance: Array) -> Mask:
+    """The sampled areas, less those that are exact or all but exact beside the others."""
+    noisy = areas.sampled & ~areas.exact
+    if not noisy.any():
+        return areas.sampled
+    noisy[noisy] = ~very_precise(variance[noisy])
+    return noisy
+
+
 def log_sizes(areas: AreaData, variances: Variances) -> Array:
     """z: the log of 1 / n or else of the variance, centred, and 0 for unsampled areas."""
     size = telling_sizes(areas)
     if size is None:
         return log_variances(areas, variances)
     with np.errstate(divide="ignore"):
-        return _centred_logs(areas, 1 / size)
+        return _centred_logs(areas, variances, 1 / size)
 
 
 def log_variances(areas: AreaData, variances: Variances) -> Array:
     """z from the sampling variances, whether or not there are sample sizes."""
-    return _centred_logs(areas, np.where(areas.exact, 0, variances.value))
+    return _centred_logs(areas, variances, np.where(areas.exact, 0, variances.value))
 
 
-def _centred_logs(areas: AreaData, smallness: Array) -> Array:
+def _centred_logs(areas: AreaData, variances: Variances, smallness: Array) -> Array:
     """A sampled area whose value has no log, as an exact one, counts as the largest of the rest."""
     with np.errstate(divide="ignore", invalid="ignore"):
         logs = np.log(smallness)
@@ -82,7 +92,8 @@ def _centred_logs(areas: AreaData, smallness: Array) -> Array:
         logs = np.clip(logs - logs.mean(), -furthest, furthest)
         # Otherwise the sizes differ only by rounding.
         if logs.std() > 1e-6:
-            z[measured] = logs - logs.mean()
+            # Tau is the spread at z = 0, and its prior must protect the areas that are shrunk.
+            z[measured] = logs - logs[shrunk_rows(areas, variances.value)[measured]].mean()
             z[areas.sampled & ~measured] = z[measured].min()
     return z
 
@@ -130,7 +141,8 @@ class SizeModel:
         to_beta = np.linalg.inv(factor) * np.sign(np.diag(factor))
         basis = X @ to_beta
         Z = np.column_stack([basis, trend[sampled]])
-        design = SizeDesign(Z, z[sampled], variances.value[sampled], added[sampled])
+        typical = float(np.median((variances.value + added)[shrunk_rows(areas, variances.value)]))
+        design = SizeDesign(Z, z[sampled], variances.value[sampled], added[sampled], typical)
         rough = to_beta @ rough_fit(basis, design.variance + design.added, y)
         return cls(areas, variances, added, z, trend, to_beta, rough, design, calibration)
 
@@ -149,7 +161,9 @@ class SizeModel:
         basis = design.Z[:, :-1]
         trend = design.Z[:, -1]
         variance = design.variance + design.added
-        return size_posterior.posterior(self.residual, basis, trend, design.z, variance, gap)
+        y = self.residual
+        scatter = float(design.scatter(y))
+        return size_posterior.posterior(y, basis, trend, design.z, variance, scatter, gap)
 
     @property
     def record(self) -> Record:
