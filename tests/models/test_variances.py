@@ -163,3 +163,14 @@ def test_rounded_errors_are_not_taken_for_a_designs(form):
     with pytest.warns(cb.CbpWarning, match="move with the estimates"):
         found = cb.integrate(cb.AreaData.from_arrays(sample.mean(axis=0), se=se), draws=40, rng=1)
     assert "evened out" in found.estimates.attrs["variances_note"]
+
+
+def test_one_wild_error_that_inflates_the_others_is_named():
+    rng = np.random.default_rng(2)
+    se = rng.uniform(0.7, 1.4, 15)
+    n = (2000 / se**2).round()
+    se[0] *= 30
+    areas = cb.AreaData.from_arrays(rng.normal(rng.normal(size=15), se), se=se, n=n)
+    with pytest.warns(cb.CbpWarning, match=r"error of 1 area \(0\) is the largest"):
+        found = cb.fit(areas)
+    assert np.median(found["model_se"] / se) > 2

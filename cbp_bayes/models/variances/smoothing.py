@@ -16,8 +16,8 @@ from cbp_bayes.core.fay_herriot.variance_smoothing import (
     variance_function,
 )
 from cbp_bayes.data.areas import AreaData
-from cbp_bayes.errors import InputError
-from cbp_bayes.messages import arg, number_of, phrase
+from cbp_bayes.errors import InputError, warn
+from cbp_bayes.messages import arg, named_areas, number_of, phrase
 from cbp_bayes.models.variances.base import Variances, common_factor, floored, informative
 
 #: Samples count as large from this median of their degrees of freedom. A mean is then near normal,
@@ -27,6 +27,8 @@ _LARGE_SAMPLE_DF = 30
 _LEAST_SHARE = 0.005
 #: The note speaks of a link if it lies this many standard errors from 0, as in a 5% test.
 _NOTED_LINK_Z = 2
+#: A large sample's own variance is seldom too small by this factor, which doubles its error.
+_INFLATED = 4
 
 
 def _samples(areas: AreaData, label: str) -> tuple[Array, Array, Mask]:
@@ -146,6 +148,8 @@ def blended(areas: AreaData) -> Variances:
     else:
         variances = _mixed(individual, variances, share)
 
+    _warn_if_inflated(areas.area[noisy], unit, df, variances.value[noisy] * n)
+
     scalars = individual.scalars | {
         "prior_variance": float(pooled_unit),
         "own_variance_share": share,
@@ -154,6 +158,19 @@ def blended(areas: AreaData) -> Variances:
     slope = (1 - share) * _ratio_slope(ratio, (y - fitted)[measured], residual[measured])
     note = _blend_note(share, link, count)
     return replace(variances, label="blend", scalars=scalars, note=note, slope=slope)
+
+
+def _warn_if_inflated(codes: np.ndarray, unit: Array, df: Array, modelled: Array) -> None:
+    """Warn if most large samples' variances were raised far, as one wild error can cause."""
+    large = df >= _LARGE_SAMPLE_DF
+    if np.sum(large & (modelled > _INFLATED * unit)) > max(large.sum() / 2, 2):
+        message = phrase(
+            "smoothing more than doubled the standard errors of most large samples, so the "
+            "estimates may be shrunk too far. The error of {area} is the largest for its sample "
+            'size. Check it, and if the errors are right, pass {variances="known"}.',
+            area=named_areas([codes[unit.argmax()]]),
+        )
+        warn(message, "data")
 
 
 def _ratio_slope(ratio: Array, residual: Array, standardised: Array) -> float:
