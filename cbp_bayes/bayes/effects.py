@@ -12,7 +12,7 @@ from cbp_bayes.data.formula.design_matrix import covariates, design_matrix
 from cbp_bayes.data.formula.rank import check_rank
 from cbp_bayes.errors import InputError
 from cbp_bayes.messages import arg, subject
-from cbp_bayes.models.fay_herriot.size_model import log_sizes, size_trend
+from cbp_bayes.models.fay_herriot.size_model import from_shrunk_mean, log_sizes, size_trend
 from cbp_bayes.models.variances import Variances
 from cbp_bayes.models.variances.without_sizes import warn_if_tracking
 
@@ -77,7 +77,8 @@ class SizeTerms:
         if not sd > 1e-6:
             return cls(zeros, zeros, 1.0 - known, 0.0)
         warn_if_tracking(areas, variances)
-        return cls(z, size_trend(areas, variances, z), 1.0 - known, sd)
+        trend = size_trend(areas, variances, z)
+        return cls(from_shrunk_mean(areas, variances, z), trend, 1.0 - known, sd)
 
 
 @dataclass(frozen=True)

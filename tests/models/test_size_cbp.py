@@ -243,3 +243,21 @@ def test_a_few_sampled_areas_among_large_exact_ones_are_covered():
 
     study = cb.studies.run(scenario, {"default": {"draws": 199}}, replications=100, rng=1)
     assert study["coverage"].item() > 0.93
+
+
+@pytest.mark.parametrize("engine", ["bootstrap", "quadrature"])
+def test_unsampled_areas_among_small_exact_ones_are_covered(engine):
+    """A survey of the large areas and a census of the small ones, of which some are missing."""
+
+    def scenario(rng):
+        large = np.arange(80) < 12
+        n = np.where(large, 2000, 20) * rng.uniform(0.7, 1.4, 80)
+        truth = np.where(large, 1, 4) * rng.standard_normal(80)
+        se = np.where(large, np.sqrt(2000 / n), 0)
+        y = rng.normal(truth, se)
+        y[60:] = se[60:] = n[60:] = np.nan
+        return cb.AreaData.from_arrays(y, se=se, n=n, zero_variance="exact"), truth
+
+    methods = {engine: {"engine": engine, "draws": 199}}
+    study = cb.studies.run(scenario, methods, replications=30, rng=1)
+    assert study["coverage_unsampled"].item() > 0.94

@@ -66,21 +66,26 @@ def shrunk_rows(areas: AreaData, variance: Array) -> Mask:
     return noisy
 
 
+def from_shrunk_mean(areas: AreaData, variances: Variances, z: Array) -> Array:
+    """z as it enters the spread. Tau is the spread at 0, where its prior protects the intervals."""
+    return z - z[shrunk_rows(areas, variances.value)].mean()
+
+
 def log_sizes(areas: AreaData, variances: Variances) -> Array:
     """z: the log of 1 / n or else of the variance, centred, and 0 for unsampled areas."""
     size = telling_sizes(areas)
     if size is None:
         return log_variances(areas, variances)
     with np.errstate(divide="ignore"):
-        return _centred_logs(areas, variances, 1 / size)
+        return _centred_logs(areas, 1 / size)
 
 
 def log_variances(areas: AreaData, variances: Variances) -> Array:
     """z from the sampling variances, whether or not there are sample sizes."""
-    return _centred_logs(areas, variances, np.where(areas.exact, 0, variances.value))
+    return _centred_logs(areas, np.where(areas.exact, 0, variances.value))
 
 
-def _centred_logs(areas: AreaData, variances: Variances, smallness: Array) -> Array:
+def _centred_logs(areas: AreaData, smallness: Array) -> Array:
     """A sampled area whose value has no log, as an exact one, counts as the largest of the rest."""
     with np.errstate(divide="ignore", invalid="ignore"):
         logs = np.log(smallness)
@@ -92,8 +97,7 @@ def _centred_logs(areas: AreaData, variances: Variances, smallness: Array) -> Ar
         logs = np.clip(logs - logs.mean(), -furthest, furthest)
         # Otherwise the sizes differ only by rounding.
         if logs.std() > 1e-6:
-            # Tau is the spread at z = 0, and its prior must protect the areas that are shrunk.
-            z[measured] = logs - logs[shrunk_rows(areas, variances.value)[measured]].mean()
+            z[measured] = logs - logs.mean()
             z[areas.sampled & ~measured] = z[measured].min()
     return z
 
@@ -135,6 +139,7 @@ class SizeModel:
             variances = replace(variances, value=variances.smoothed)
         z = log_sizes(areas, variances)
         trend = size_trend(areas, variances, z)
+        z = from_shrunk_mean(areas, variances, z)
         X = sampled_rows(areas, areas.X)
         factor = triangular_factor(X)
         # The factor's signs are fixed, so that a seed gives the same draws wherever it is run.
@@ -187,7 +192,7 @@ class SizeModel:
         np.exp(effect, out=effect)
         unsampled = ~self.areas.sampled[rows]
         if unsampled.any():
-            effect[unsampled] = np.exp(log_tau2 + np.abs(power) * self._z_sd) + slope**2
+            effect[unsampled] = effect[unsampled] * np.exp(np.abs(power) * self._z_sd) + slope**2
         if self.added[rows].any():
             effect += self.added[rows, None]
         return effect
