@@ -171,6 +171,6 @@ def test_one_wild_error_that_inflates_the_others_is_named():
     n = (2000 / se**2).round()
     se[0] *= 30
     areas = cb.AreaData.from_arrays(rng.normal(rng.normal(size=15), se), se=se, n=n)
-    with pytest.warns(cb.CbpWarning, match=r"error of 1 area \(0\) is the largest"):
+    with pytest.warns(cb.CbpWarning, match="Check that of area 0,"):
         found = cb.fit(areas)
     assert np.median(found["model_se"] / se) > 2

@@ -17,7 +17,7 @@ from cbp_bayes.core.fay_herriot.variance_smoothing import (
 )
 from cbp_bayes.data.areas import AreaData
 from cbp_bayes.errors import InputError, warn
-from cbp_bayes.messages import arg, named_areas, number_of, phrase
+from cbp_bayes.messages import arg, number_of, phrase
 from cbp_bayes.models.variances.base import Variances, common_factor, floored, informative
 
 #: Samples count as large from this median of their degrees of freedom. A mean is then near normal,
@@ -162,13 +162,13 @@ def blended(areas: AreaData) -> Variances:
 
 def _warn_if_inflated(codes: np.ndarray, unit: Array, df: Array, modelled: Array) -> None:
     """Warn if most large samples' variances were raised far, as one wild error can cause."""
-    large = df >= _LARGE_SAMPLE_DF
+    large = (df >= _LARGE_SAMPLE_DF) & (unit > 0)
     if np.sum(large & (modelled > _INFLATED * unit)) > max(large.sum() / 2, 2):
         message = phrase(
-            "smoothing more than doubled the standard errors of most large samples, so the "
-            "estimates may be shrunk too far. The error of {area} is the largest for its sample "
-            'size. Check it, and if the errors are right, pass {variances="known"}.',
-            area=named_areas([codes[unit.argmax()]]),
+            "smoothing more than doubled the standard errors of most large samples. Check that of "
+            "area {area}, whose respondents seem to vary the most: if it is a mistake, the other "
+            "estimates are shrunk too far. If the outcome is very skewed, the smoothing is needed.",
+            area=str(codes[unit.argmax()]),
         )
         warn(message, "data")
 
