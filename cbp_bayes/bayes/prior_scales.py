@@ -65,7 +65,7 @@ def normal_scales(areas: AreaData, variance: Array) -> Scales:
         beta_sd=_LEVEL_SD * sd * float(np.sqrt(np.sum(1 / total))),
         tau_guess=float(np.sqrt(fits.tau2[0])),
         tau_scale=_TAU_SCALE * sd,
-        scatter=prior_scatter(areas.y[areas.sampled], design.basis, shrunk_variance),
+        scatter=prior_scatter(areas.y[areas.sampled][design.order], design.basis, shrunk_variance),
     )
 
 

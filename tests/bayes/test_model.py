@@ -3,6 +3,7 @@ import pytest
 from scipy import integrate, stats
 
 import cbp_bayes as cb
+from cbp_bayes.bayes.prior_scales import normal_scales
 
 pm = pytest.importorskip("pymc")
 
@@ -78,3 +79,14 @@ def test_a_multivariate_prior_for_beta(milk):
     ):
         with pytest.raises(cb.InputError, match=rf"priors\['{name}'\] must describe"):
             cb.pymc_model(milk, priors={name: prior})
+
+
+def test_the_scale_of_taus_prior_is_the_stated_one_in_any_order_of_rows():
+    rng = np.random.default_rng(1)
+    X = np.column_stack([np.ones(10), rng.standard_normal(10)])
+    variance = rng.uniform(0.2, 2, 10)
+    y = 10 * X[:, 1] + rng.standard_normal(10)
+    expected = np.linalg.lstsq(X, y)[1].item() / 8 + np.median(variance)
+    for rows in (np.arange(10), variance.argsort()):
+        areas = cb.AreaData.from_arrays(y[rows], X[rows], var=variance[rows])
+        assert normal_scales(areas, variance[rows]).scatter == pytest.approx(expected)
