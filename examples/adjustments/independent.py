@@ -88,6 +88,14 @@ def one_noisy_area(rng, others):
     return cb.AreaData.from_arrays(rng.normal(truth, se), se=se, n=n), truth
 
 
+def mostly_census(rng):
+    """Simulated: a survey of 12 areas, and a census of 48 far larger ones."""
+    n = np.r_[rng.integers(50, 200, 12), [50_000] * 48]
+    se = np.where(n < 200, 10 / np.sqrt(n), 0)
+    truth = rng.standard_normal(60)
+    return cb.AreaData.from_arrays(rng.normal(truth, se), se=se, n=n, zero_variance="exact"), truth
+
+
 def skewed_with_huge_area(rng):
     """Simulated: means and errors of lognormal samples, 59 of 10 respondents and one of 10,000."""
     truth = np.exp(rng.normal(0, 0.2, 60))
@@ -187,6 +195,10 @@ GROUPS = {
     "noisy": (
         {"Importance": partial(patch.object, SizeDesign, "importance", EQUAL_IMPORTANCE)},
         {"One very noisy area": NOISY} | LEAGUE,
+    ),
+    "census": (
+        {"Shrunk areas": off("models.fay_herriot.size_model.shrunk_rows", lambda a, _: a.sampled)},
+        {"Mostly census": FEW | {"scenario": mostly_census, "settings": None}},
     ),
     "widening": (
         {
