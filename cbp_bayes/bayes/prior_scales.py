@@ -49,6 +49,12 @@ class Scales:
     precise: PreciseAreas | None = None
 
 
+def _scatter(areas: AreaData, beta: Array, variance: Array) -> float:
+    """The size model's scale for tau^2, given a rough `beta` and the shrunk areas' variances."""
+    y, X = areas.y[areas.sampled], areas.X[areas.sampled]
+    return float(prior_scatter(y - X @ beta, np.linalg.qr(X).Q, float(np.median(variance))))
+
+
 def normal_scales(areas: AreaData, variance: Array) -> Scales:
     """For estimates with normal errors."""
     problem = pose(areas, variance)
@@ -65,7 +71,7 @@ def normal_scales(areas: AreaData, variance: Array) -> Scales:
         beta_sd=_LEVEL_SD * sd * float(np.sqrt(np.sum(1 / total))),
         tau_guess=float(np.sqrt(fits.tau2[0])),
         tau_scale=_TAU_SCALE * sd,
-        scatter=prior_scatter(areas.y[areas.sampled][design.order], design.basis, shrunk_variance),
+        scatter=_scatter(areas, fits.beta[:, 0], shrunk_variance),
     )
 
 
@@ -80,7 +86,7 @@ def link_scales(areas: AreaData, tau2: float) -> Scales:
     centre = axes @ ((X @ axes).T @ (w * y))
     sd = np.sqrt(np.cov(X @ centre, aweights=w, ddof=0) + tau2 + 1)
     beta_sd = float(_LINK_LEVEL_SD * sd * np.sqrt(w.sum()))
-    scatter = min(prior_scatter(y, X @ axes, variance), tau2 + 1)
+    scatter = min(_scatter(areas, centre, variance), tau2 + 1)
     return Scales(centre, axes, beta_sd, tau2**0.5, scatter**0.5, scatter)
 
 

@@ -12,7 +12,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from cbp_bayes.core.arrays import Array, blocks, inverse_root
-from cbp_bayes.core.fay_herriot.size_posterior import POWER_MEAN, POWER_SD, SLOPE_SD
+from cbp_bayes.core.fay_herriot.size_posterior import POWER_MEAN, POWER_SD, SLOPE_SD, prior_scatter
 
 #: The likelihood's weights keep at least this share. A precise area adds next to nothing to the
 #: risk, so at alpha = 0 the regression may ignore it, miss it by far, and shrink it towards that.
@@ -56,11 +56,8 @@ class SizeDesign:
         return 1 / (1 + self.variance / (VERY_NOISY * self.typical_variance))
 
     def scatter(self, y: Array) -> Array:
-        """`size_posterior.prior_scatter` for each row of y."""
-        count, width = self.Z.shape
-        scores = y @ self.Z[:, :-1]
-        squares = np.vecdot(y, y) - np.vecdot(scores, scores)
-        return squares / (count - width + 1) + self.typical_variance
+        """The scale of tau's prior, for each row of y."""
+        return prior_scatter(y, self.Z[:, :-1], self.typical_variance)
 
 
 def ridge(log_tau2: Array) -> Array:

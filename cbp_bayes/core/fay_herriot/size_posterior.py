@@ -82,10 +82,16 @@ def _spread(centre: Array, axes: Array, cells: Array) -> Array:
     return centre[:, None] + axes @ (_SCALES * np.sinh(cells))
 
 
-def prior_scatter(y: Array, basis: Array, variance: Array) -> float:
-    """The scale of tau's prior: the variance about least squares, plus a typical area's own."""
-    residual = y - basis @ np.linalg.lstsq(basis, y)[0]
-    return float(residual @ residual / (len(y) - basis.shape[1]) + np.median(variance))
+def prior_scatter(y: Array, basis: Array, typical_variance: float) -> Array:
+    """The scale of tau's prior: the variance about least squares, plus a typical area's own.
+
+    `basis` is an orthonormal one of X. Each row of `y` is a data set's residual from a rough fit,
+    so that its squares do not cancel.
+    """
+    count, p = basis.shape
+    scores = y @ basis
+    squares = np.vecdot(y, y) - np.vecdot(scores, scores)
+    return squares / (count - p) + typical_variance
 
 
 def log_prior(

@@ -1,27 +1,23 @@
 """What labels such as 2015-2019 say of the sample that two periods share."""
 
 import re
+from collections.abc import Iterable
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from cbp_bayes.core.arrays import Array
-from cbp_bayes.data.time.periods import LONGEST_SPAN, MONTHS, YEAR
+from cbp_bayes.data.time.periods import LONGEST_SPAN, MONTH_NAMES, MONTHS, YEAR
 
 #: A year, or a first and a last year, among any other words. A date such as 2015-06-30 is no span.
 _YEARS = re.compile(
     rf"(?<!\d){YEAR}(?:\s*(?:[-\u2013\u2014/_]|to)?\s*(?P<end>\d{{4}}|\d\d(?![-/.]\d)))?(?!\d)"
 )
-_SPLIT_YEARS = re.compile(
-    r"(?P<first>\d+)[-/](?P<next>\d+)\s*(?:[-\u2013\u2014]|to)\s*"
-    r"(?P<last>\d+)[-/](?P<end>\d+)"
-)
+#: Two split years, as in 2015/16-17/18.
+_SPLIT_YEARS = re.compile(r"(\d+)[-/](\d+)\s*(?:[-\u2013\u2014]|to)\s*(\d+)[-/](\d+)")
 _QUARTER = re.compile(r"(?<![a-z])(?:q|quarter)\s?([1-4])(?!\d)|(?<!\d)([1-4])q")
-_MONTH_NAME = re.compile(
-    r"\b(jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?"
-    r"|sep(?:t|tember)?|oct(?:ober)?|nov(?:ember)?|dec(?:ember)?)(?![a-z])"
-)
+_MONTH_NAME = re.compile(rf"\b({'|'.join([*MONTH_NAMES, *MONTHS, 'sept'])})(?![a-z])")
 _MONTH_AFTER_YEAR = re.compile(r"(?<!\d)\d{4}-(0[1-9]|1[0-2])(?!\d)")
 #: The day of a date such as 14 Feb 2020, Feb 14, 2020 or 2020-02-14.
 _DAY = re.compile(r"(?<!\d)(\d\d?)(?: [a-z]{3,}|,) \d{4}|\d{4}-\d\d-(\d\d)(?!\d)")
@@ -90,16 +86,19 @@ def _months_covered(name: str) -> _Span | None:
     return None
 
 
+def _overlap(spans: Iterable[_Span | None]) -> bool:
+    return any(a and b and a.first < b.first <= a.last < b.last for a, b in pairwise(spans))
+
+
 def seem_to_overlap(names: list[str]) -> bool:
     """Whether any of these labels, which are in order, reaches into the next one."""
-    pairs = pairwise(map(_months_covered, names))
-    return any(a and b and a.first < b.first <= a.last < b.last for a, b in pairs)
+    return _overlap(map(_months_covered, names))
 
 
 def window_of_labels(names: list[str], times: Array) -> float | None:
     """The length of overlapping spans in the units of `times`, if the labels give just one."""
     spans = [span for span in map(_months_covered, names) if span and span.exact]
-    if len(spans) < len(names) or not seem_to_overlap(names):
+    if len(spans) < len(names) or not _overlap(spans):
         return None
     first, last, _ = np.array(spans).T
     months_in_unit = np.diff(first) / np.diff(times)

@@ -16,7 +16,9 @@ from cbp_bayes.errors import InputError
 from cbp_bayes.files.columns import key
 from cbp_bayes.messages import arg, counted, phrase
 
-MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+MONTH_NAMES = ["january", "february", "march", "april", "may", "june"]
+MONTH_NAMES += ["july", "august", "september", "october", "november", "december"]
+MONTHS = tuple(name[:3] for name in MONTH_NAMES)
 #: A number from 1700 to 2199 is taken for a year.
 YEAR = r"(?P<year>(?:1[7-9]|2[01])\d\d)"
 _GAP = r"[-_/:., ]*"
