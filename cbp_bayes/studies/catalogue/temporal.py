@@ -81,11 +81,15 @@ def panel_league(
 
 
 def period_by_period(areas: AreaData, rng: np.random.Generator) -> Array:
-    """The paper's CBP, as the panel's own method is, for each period alone and by row."""
+    """The paper's CBP, as the panel's own method is, for each period alone and by row.
+
+    A period with too few estimates for a regression keeps them as they are.
+    """
     formula = areas.formula.rpartition(" + ")[0]
-    theta = np.full(len(areas), np.nan)
+    coefficients = formula.count(" + ") + 2
+    theta = areas.direct.copy()
     for _, table in areas.frame.reset_index(drop=True).groupby("time"):
-        if table["y"].notna().any():
+        if table["y"].count() > coefficients:
             alone = AreaData.from_frame(formula, table, area="area", se="se", n="n")
             theta[table.index] = fit(alone, method="cbp")["theta"]
     return theta
