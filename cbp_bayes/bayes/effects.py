@@ -12,7 +12,12 @@ from cbp_bayes.data.formula.design_matrix import covariates, design_matrix
 from cbp_bayes.data.formula.rank import check_rank
 from cbp_bayes.errors import InputError
 from cbp_bayes.messages import arg, subject
-from cbp_bayes.models.fay_herriot.size_model import from_shrunk_mean, log_sizes, size_trend
+from cbp_bayes.models.fay_herriot.size_model import (
+    from_shrunk_mean,
+    has_size,
+    log_sizes,
+    size_trend,
+)
 from cbp_bayes.models.variances import Variances
 from cbp_bayes.models.variances.without_sizes import warn_if_tracking
 
@@ -58,15 +63,15 @@ class SizeTerms:
 
     z: Array
     trend: Array
-    unknown: Array  # 1 for an area with no sample, and so no size
+    unknown: Array  # 1 for an area with no sample and no population, and so no size
     sd: float  # of z
 
     @classmethod
     def of(cls, areas: AreaData, variances: Variances) -> "SizeTerms":
         z = log_sizes(areas, variances)
-        known = areas.sampled
+        known = has_size(areas)
         if areas.panel is not None:
-            # An area keeps one size through time: the mean of its sampled periods.
+            # An area keeps one size through time: the mean of the periods that have one.
             area = areas.panel.area_index
             count = np.bincount(area, known)
             z = (np.bincount(area, z) / np.maximum(count, 1))[area]

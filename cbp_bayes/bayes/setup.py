@@ -33,8 +33,10 @@ from cbp_bayes.models.temporal.design import PanelDesign, check_panel, warn_of_p
 from cbp_bayes.models.temporal.model import Predictor
 from cbp_bayes.models.temporal.overlap import warn_of_overlap
 from cbp_bayes.models.variances import Variances, resolve
+from cbp_bayes.models.variances.base import with_stand_ins
 from cbp_bayes.models.variances.smoothing import variance_prior
 from cbp_bayes.models.variances.without_sizes import sample_sizes, warn_if_skewed
+from cbp_bayes.options.panels import without
 from cbp_bayes.record import ModelSpec
 
 #: The joint model warns if the rank correlation of the errors with the residuals is this many
@@ -130,6 +132,7 @@ def _check(areas: AreaData, choices: Choices) -> None:
 
 
 def _variance_data(areas: AreaData) -> VarianceData:
+    areas = with_stand_ins(areas)
     prior, size, df = variance_prior(areas)
     noisy = areas.sampled & ~areas.exact
     estimate = np.where(df > 0, areas.variance, 0)[noisy]
@@ -153,8 +156,7 @@ def _errors(areas: AreaData, choices: Choices) -> Family | Variances:
     """The counts, or the variances of normal errors, smoothed where the bootstrap's would be."""
     if choices.likelihood != "normal":
         return Family.of(areas, choices.likelihood)
-    variances = resolve(areas, choices.variances)
-    return variances if variances.smoothed is None else replace(variances, value=variances.smoothed)
+    return resolve(areas, choices.variances).steadiest
 
 
 def _normal_form(areas: AreaData, errors: Family | Variances) -> tuple[AreaData, Variances, Scales]:
@@ -168,7 +170,8 @@ def _normal_form(areas: AreaData, errors: Family | Variances) -> tuple[AreaData,
         variance=all_rows(areas, variance),
         effective_n=all_rows(areas, errors.size),
         transform=errors.link,
-        extras={name: values for name, values in areas.extras.items() if name != "adjusted"},
+        extras=without(areas.extras, "adjusted", "linked_y"),
+        linked=False,
     )
     return areas, Variances("known", areas.variance), link_scales(areas, tau2)
 
@@ -202,7 +205,7 @@ def _is_sized(areas: AreaData, choices: Choices, variances: Variances) -> bool:
         return False
     if areas.selection is not None:
         return True  # Selection leaves tau too small, which this model's prior allows for.
-    has_sizes = sample_sizes(areas) is not None or variances.smoothed is not None
+    has_sizes = sample_sizes(areas) is not None or areas.infers_n or variances.evened
     return choices.variances in ("auto", "pool") and has_sizes
 
 

@@ -95,6 +95,7 @@ class AreaData(Direct):
         rse: str | None = None,
         n: str | None = None,
         df: str | None = None,
+        size: str | None = None,
         events: str | None = None,
         exposure: str | None = None,
         transform: str | None = None,
@@ -133,6 +134,8 @@ class AreaData(Direct):
             rse: Column of standard errors in per cent of the estimate.
             n: Column of sample sizes. With it or `df`, the variances are treated as estimates.
             df: Column of the variances' degrees of freedom. The default is `n - 1`.
+            size: Column of the areas' populations, for unsampled areas too. It stands in for `n`
+                where there is none, and tells how small an unsampled area is.
             events: Column of counts, out of `n` trials or in an `exposure`. The formula's left
                 side then only names the rate, whose scale is by default `arcsine` or `sqrt`.
             exposure: Column of person-years, or of expected counts.
@@ -172,6 +175,7 @@ class AreaData(Direct):
         var: ArrayLike | None = None,
         n: ArrayLike | None = None,
         df: ArrayLike | None = None,
+        size: ArrayLike | None = None,
         area: ArrayLike | None = None,
         transform: str | None = None,
         percent: bool = False,
@@ -184,7 +188,7 @@ class AreaData(Direct):
         """Take arrays with one entry for each area, matched by position.
 
         `X` is used as given, with no intercept added; `None` is an intercept alone. One number
-        may stand for all of `se`, `var`, `n` or `df`. The rest is as in `from_frame`.
+        may stand for all of `se`, `var`, `n`, `df` or `size`. The rest is as in `from_frame`.
         """
         with collecting_warnings() as notices:
             fields = array_fields(call.given)

@@ -10,6 +10,7 @@ from scipy.special import chdtr
 
 from cbp_bayes.core.arrays import Array, Mask, triangular_factor
 from cbp_bayes.data.checks.total_rows import find_totals
+from cbp_bayes.data.direct.completion import completed
 from cbp_bayes.data.direct.counts import Counts, effective_counts, with_offset
 from cbp_bayes.data.direct.error_columns import (
     ERROR_COLUMNS,
@@ -47,14 +48,14 @@ from cbp_bayes.files.columns import column, find_column, tidy
 from cbp_bayes.messages import arg, phrase
 
 #: The roles that a table's columns can have, besides the estimate's.
-_COLUMNS = (*ERROR_COLUMNS, "n", "df", "events", "exposure")
+_COLUMNS = (*ERROR_COLUMNS, "n", "df", "size", "events", "exposure")
 #: Residuals are too small if their chi-square is below this share of its degrees of freedom, and
 #: also has less than this chance. Areas that truly lie on the regression then seldom get a warning.
 _LITTLE_SCATTER = 0.5
 _SCATTER_CHANCE = 1e-3
 
 #: The arguments of `from_arrays` that stand for columns.
-_VECTORS = ("y", "se", "var", "n", "df")
+_VECTORS = ("y", "se", "var", "n", "df", "size")
 
 #: Any of these options makes a design of more than weights.
 _DESIGN = ("strata", "psu", "fpc", "replicates")
@@ -71,7 +72,7 @@ def _warn_of_little_scatter(direct: Direct, X: Array) -> None:
     """Warn if the estimates lie far closer to the regression than their errors allow."""
     noisy = direct.variance > 0
     df = int(noisy.sum()) - X.shape[1]
-    if df < 2 or direct.from_counts:
+    if df < 2 or direct.from_counts or direct.linked:
         return
     scaled = np.column_stack([X, direct.y])[noisy] / np.sqrt(direct.variance[noisy])[:, None]
     chi_square = float(triangular_factor(scaled)[-1, -1] ** 2)
@@ -100,6 +101,7 @@ def _regression_fields(direct: Direct, rows: Rows, given: Given) -> dict[str, An
     for totals in find_totals(rows.table, code_columns, rows.area, direct.direct, direct.direct_se):
         warn(totals.message, "totals")
     cautions(terms, used, area, direct.sampled)
+    direct = completed(direct, X[:, :0] if unfit else X)
     if not unfit:
         _warn_of_little_scatter(direct, X)
     if errors is not None:
@@ -198,12 +200,13 @@ def array_fields(given: Given) -> dict[str, Any]:
     direct = read_direct(codes, columns, options_of(OutcomeOptions, given))
     X, names = _matrix(given["X"], count)
     check_finite(X, names, codes)
-    return vars(direct) | {
+    unfit = rank_fault(X, names, direct.sampled, codes, given["candidates"])
+    return vars(completed(direct, X[:, :0] if unfit else X)) | {
         "X": X,
         "coef": names,
         "formula": "y ~ 1" if given["X"] is None else f"y ~ 0 + {' + '.join(names)}",
         "frame": pd.DataFrame(X, columns=list(names), copy=False),
-        "unfit": rank_fault(X, names, direct.sampled, codes, given["candidates"]),
+        "unfit": unfit,
     }
 
 

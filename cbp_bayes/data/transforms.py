@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import expit, logit
 
-from cbp_bayes.core.arrays import Array
+from cbp_bayes.core.arrays import Array, Mask
 from cbp_bayes.errors import InputError
 from cbp_bayes.messages import arg
 from cbp_bayes.record import Record
@@ -73,6 +73,11 @@ class Transform:
         return max(lows), min(highs)
 
     @property
+    def is_share(self) -> bool:
+        """Whether the user has said that the outcome is a proportion or a percentage."""
+        return self.percent or self.name in SHARES or self.bounds in ((0, 1), (0, 100))
+
+    @property
     def record(self) -> Record:
         """What a result records, so that `scale_of` finds this scale again."""
         low, high = (float(end) if np.isfinite(end) else None for end in self.limits)
@@ -83,6 +88,10 @@ class Transform:
         """A value on the user's scale as a proportion."""
         low, high = self.span
         return (y - low) / (high - low)
+
+    def at_end(self, y: Array) -> Mask:
+        """Whether values on the user's scale are 0, or none or all of a share."""
+        return np.isin(y, self.span if self.is_share else 0)
 
     def from_share(self, share: Array) -> Array:
         """A proportion on the user's scale."""

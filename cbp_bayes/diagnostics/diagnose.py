@@ -64,9 +64,9 @@ def diagnose(result: Result, *, neighbours: Any = None) -> Diagnosis:
     """Check a fitted model, with advice for each finding.
 
     The checks are for the gain in precision, agreement with the direct estimates, outliers,
-    leverage, and trends with the areas' size in the residuals' mean and spread. Each test flags
-    about 5% of correct models. Stacked fits are checked one by one. A panel is checked in each
-    period, and its periods share the 5%.
+    leverage, trends with the areas' size in the residuals' mean and spread, and the weighted total.
+    Each test flags about 5% of correct models, and the last one fewer. Stacked fits are checked one
+    by one. A panel is checked in each period, and its periods share the 5%.
 
     Args:
         result: Any result with an area-level regression.

@@ -8,12 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.special import ndtr
 
 from cbp_bayes.core.arrays import Array
 from cbp_bayes.core.spatial.moran import moran_test
 from cbp_bayes.data.transforms import scale_of
 from cbp_bayes.diagnostics import statistics
 from cbp_bayes.diagnostics.residuals import Evidence, ReferenceFit
+from cbp_bayes.diagnostics.total import totals
 from cbp_bayes.engines.table import can_fit, methods, model_of
 from cbp_bayes.messages import Message, Text, counted, phrase
 from cbp_bayes.record import ModelSpec, Record, record_of
@@ -90,7 +92,7 @@ def _plain_model(spec: ModelSpec) -> bool:
 
 def _could_use_fab(record: Record) -> bool:
     """Whether `bootstrap` has those intervals for this method, or for its own default."""
-    if not _plain_model(record.spec):
+    if not _plain_model(record.spec) or record.variances == "link":
         return False
     return record.method not in methods() or "fab" in model_of(record).intervals
 
@@ -174,7 +176,7 @@ def leverage(estimates: xr.Dataset) -> Finding:
 def _size_term(evidence: Evidence) -> str:
     """A covariate for the areas' size. Never their standard errors, which may be estimates."""
     columns = evidence.record.columns or {}
-    name = columns.get("n") or columns.get("exposure")
+    name = columns.get("size") or columns.get("n") or columns.get("exposure")
     if isinstance(name, str) and evidence.estimates["sampled"].all():
         return f"log({name})" if name.isidentifier() else f"log(`{name}`)"
     return "a measure of the areas' size, such as the log of their population,"
@@ -185,7 +187,9 @@ def _trend_advice(evidence: Evidence, moment: str, t: float) -> Text:
     advice: Text
     if moment == "mean":
         # Without sample sizes `integrate` holds its trend at 0, and would change nothing.
-        has_sizes = evidence.first_complete("effective_n", "n", "exposure") is not None
+        has_sizes = (
+            evidence.first_complete("population_size", "effective_n", "n", "exposure") is not None
+        )
         could_integrate = has_sizes and _plain_model(record.spec) and not record.spec.size_trend
         advice = f"Add {_size_term(evidence)} to the formula"
         if could_integrate:
@@ -258,6 +262,26 @@ def spatial(evidence: Evidence, fit: ReferenceFit, links: Any, level: float) -> 
     return Finding("spatial", moran.statistic, moran.p, flagged, text, advice)
 
 
+def total(estimates: xr.Dataset, level: float) -> Finding:
+    """Under a right model the gap varies less than the direct total errs, so few are flagged."""
+    estimated, direct, se, weighting = totals(estimates)
+    if not se > 0:
+        return _untested("total", "The total was not tested: the direct one has no known error.")
+    z = (estimated - direct) / se
+    p = 2 * ndtr(-abs(z))
+    text = f"Weighted {weighting}, the estimates' mean agrees with the direct ones'."
+    if p >= level:
+        return Finding("total", z, p, False, text)
+    side = "above" if z > 0 else "below"
+    gap = f"{abs(estimated / direct - 1):.1%}" if direct > 10 * se else f"{abs(z * se):.3g}"
+    text = f"Weighted {weighting}, the estimates' mean is {gap} {side} the direct ones'"
+    text += f" ({_p_text(p)})."
+    if record_of(estimates).benchmark is not None:
+        return Finding("total", z, p, False, text, "The estimates follow their benchmark.")
+    advice = phrase("Bring them to the survey's overall figure with {cb.benchmark}.")
+    return Finding("total", z, p, True, text, advice)
+
+
 def findings_of(estimates: xr.Dataset, links: Any, level: float) -> list[Finding]:
     """Every check that the fit allows, with tests at this level."""
     evidence = Evidence(estimates)
@@ -266,7 +290,7 @@ def findings_of(estimates: xr.Dataset, links: Any, level: float) -> list[Finding
     marginal = evidence.marginal() if enough else None
     if marginal is None or np.max(marginal.residual**2 / marginal.total) < 1e-12:
         text = "This was not tested: it takes more sampled areas that vary about the regression."
-        checks = ["agreement", "outliers", "mean_trend", "spread_trend"]
+        checks = ["agreement", "outliers", "mean_trend", "spread_trend", "total"]
         if links is not None:
             checks.append("spatial")
         return [gain(estimates), *influence, *(_untested(check, text) for check in checks)]
@@ -279,6 +303,7 @@ def findings_of(estimates: xr.Dataset, links: Any, level: float) -> list[Finding
         *influence,
         trend(evidence, "mean", partial(statistics.mean_trend, conditional), level),
         trend(evidence, "spread", spread_test, level),
+        total(estimates, level),
     ]
     if links is not None:
         findings.append(spatial(evidence, marginal, links, level))

@@ -191,6 +191,8 @@ class Evidence:
     @property
     def y(self) -> Array:
         """What the model saw. For respondent rows, that is adjusted for their covariates."""
+        if "linked_y" in self.table:
+            return self["linked_y"]
         if "adjusted" in self.table:
             return self.on_model_scale("adjusted")
         if self.record.design == "fixed":

@@ -56,7 +56,7 @@ def noise_measures(evidence: Evidence) -> list[Array]:
     """
     if evidence.counts:
         return [-np.log(evidence.counts.size)]
-    size = evidence.first_complete("effective_n", "n")
+    size = evidence.first_complete("effective_n", "n", "population_size")
     if size is not None and size.min() > 0 and evidence.record.variances != "known":
         return [-np.log(size)]
     measures = [np.log(evidence.variance)]

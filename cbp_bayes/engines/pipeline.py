@@ -93,6 +93,7 @@ def _with_intervals(
     summaries, posterior = collect(areas, replicates, summariser, request.keep_draws, advance)
     if draws.bounds is not None:
         summaries = draws.bounds(summaries)
+    summaries = _reaching_ends(areas, summaries)
     notes = dict(estimates.notes)
     no_mean = np.logical_and(summaries.pop("no_mean", False), ~areas.exact)
     for row in np.flatnonzero(no_mean).tolist():
@@ -109,6 +110,19 @@ def _with_intervals(
     record = merged(estimates.record, draws.record, asked, convergence)
     finished = replace(estimates, by_area=estimates.by_area | summaries, record=record, notes=notes)
     return finished, groups | data_groups(areas)
+
+
+def _reaching_ends(areas: AreaData, summaries: dict[str, Array]) -> dict[str, Array]:
+    """The summaries, with the interval of an estimate of 0 or 100% extended to that value.
+
+    A link rules out a true value of 0, and a sample with no events cannot.
+    """
+    if not areas.linked:
+        return summaries
+    return summaries | {
+        name: np.where(areas.sampled & (areas.direct == end), end, summaries[name])
+        for name, end in zip(("lower", "upper"), areas.scale.domain, strict=True)
+    }
 
 
 def _about_estimates(

@@ -233,11 +233,36 @@ def choose_method(
     A call that chooses the variances, the guard or another interval keeps the paper's CBP, so that
     a program's numbers stay as they were.
     """
+    if areas.linked:
+        return _for_link(areas, spec, settings, interval)
     if not _is_auto(settings.method):
         return settings
     at_defaults = _is_auto(settings.variances) and settings.guard and interval in ("auto", "sized")
-    sized = at_defaults and sample_sizes(areas) is not None and can_fit("fit", spec, SIZE_CBP)
+    has_sizes = sample_sizes(areas) is not None or areas.infers_n
+    sized = at_defaults and has_sizes and can_fit("fit", spec, SIZE_CBP)
     return replace(settings, method=SIZE_CBP if sized else "cbp")
+
+
+def _for_link(areas: AreaData, spec: ModelSpec, settings: Settings, interval: str) -> Settings:
+    """A link's variances follow the estimates, and only the likelihood's weights allow for that.
+
+    The risk estimate's weights would favour the zeros, and pull all the estimates down.
+    """
+    method = settings.method
+    if _is_auto(method):
+        method = SIZE_CBP if can_fit("fit", spec, SIZE_CBP) else "eblup-reml"
+    check_choice("method", method, methods())
+    by_likelihood = method == SIZE_CBP or method.startswith("eblup")
+    if interval == "fab" or not by_likelihood:
+        option = "interval" if by_likelihood else "method"
+        raise InputError(
+            arg(option, interval if by_likelihood else method)
+            + f" needs each estimate on the {areas.transform} scale, where some are infinite. "
+            + "Leave it out, or else "
+            + arg("transform")
+            + "."
+        )
+    return replace(settings, method=method)
 
 
 def _is_auto(option: Any) -> bool:

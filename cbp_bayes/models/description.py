@@ -82,7 +82,9 @@ def shrinkage_model(record: Record, family: str, *works: str) -> Description:
     text += stating(f"This is a {family} with {formula}.", *works)
     estimator = f"The estimator is {_METHODS.get(method, method)}."
     text += stating(estimator, "obp") if method == "obp" else stating(estimator)
-    if method.startswith("cbp"):
+    if method.startswith("cbp") and record.variances == "link":
+        text += stating("With these data its regression has the likelihood's weights.", "cbp")
+    elif method.startswith("cbp"):
         text += stating(
             "It weights the regression so as to make an unbiased estimate of the total squared "
             "error as small as possible, which protects the estimates if the regression is wrong.",
@@ -118,9 +120,9 @@ def area_model(record: Record, spatial_work: str = "sar") -> Description:
     if spec.spread:
         text += stating(f"The spread of the area effects follows {spec.spread}.")
     if spec.size_trend:
-        text += stating(
-            "The level and the spread of the area effects may both depend on sample size."
-        )
+        by_population = "size" in (record.columns or ()) and not record.respondents
+        size = "the area's population" if by_population else "sample size"
+        text += stating(f"The level and the spread of the area effects may both depend on {size}.")
     elif spec.size_spread:
         text += stating("The spread of the area effects may depend on how precise a sample is.")
     return text

@@ -289,8 +289,9 @@ class Spatial:
         draws = len(refits.rho)
         theta = np.empty((len(areas), draws))
         by_area: dict[str, Array] = {"theta": theta}
-        if self.variances.sampler and not refits.naive:
-            sampler = self.variances.sampler(random.scales, draws)
+        variances = refits.sizes.model.variances if refits.sizes else self.variances
+        if variances.sampler and not refits.naive:
+            sampler = variances.sampler(random.scales, draws)
             by_area["sigma2"] = np.empty_like(theta)
             for rows in blocks(len(areas), draws):
                 by_area["sigma2"][rows] = sampler(rows)

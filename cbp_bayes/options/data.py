@@ -133,6 +133,7 @@ OUTCOME = (
         "bounds", "LOW,HIGH", "The outcome's range; '0,' has no upper end.",
         check=_check_bounds, parse=_parse_bounds,
     ),
+    Option("size", "COL", "Each area's population. It stands in for --n, if there is none."),
     _covariate_errors("covariate_se", "A covariate's standard errors. May be repeated."),
     _covariate_errors("covariate_moe", "A covariate's margins of error. May be repeated."),
     Option("moe_level", "P", "Level of the margins (0.9).", float, check=check_probability),
@@ -161,7 +162,6 @@ ERRORS = (
 
 #: For a table with one row for each respondent.
 DESIGN = (
-    Option("size", "COL", "With --population: population sizes."),
     Option("weights", "COL", "With --population: survey weights."),
     Option("strata", "COL", "The design's strata."),
     Option(

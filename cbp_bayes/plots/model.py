@@ -47,8 +47,11 @@ def _problem(source: AreaData | Result) -> Problem:
     if "X" not in constants or "model_se" not in estimates:
         raise InputError("plot_sure needs the AreaData, or the result of a model.")
     sampled = estimates["sampled"].to_numpy()
-    direct = estimates.get("adjusted", estimates["direct"]).to_numpy()
-    y = scale_of(record_of(estimates)).forward(direct[sampled])
+    if "linked_y" in estimates:
+        y = estimates["linked_y"].to_numpy()[sampled]
+    else:
+        direct = estimates.get("adjusted", estimates["direct"]).to_numpy()
+        y = scale_of(record_of(estimates)).forward(direct[sampled])
     variance = estimates["model_se"].to_numpy()[sampled] ** 2
     typical = np.median(variance[variance > 0]) if variance.any() else y.var()
     variance = np.where(variance > 0, variance, _EXACT_VARIANCE * typical)

@@ -17,7 +17,7 @@ from cbp_bayes.results.quantiles import HEADLINE, limits_around
 #: Variables that stay on the model's scale under a transform.
 _MODEL_SCALE = frozenset(
     {"beta", "tau", "tau_mle", "tau_bpe", "sure", "shrinkage", "model_se", "residual", "sigma2"}
-    | {"tau_area", "tau_time", "size_slope"}
+    | {"tau_area", "tau_time", "size_slope", "linked_y"}
 )
 _ON_LIMIT = "the estimate fell outside its interval, which was widened to reach it"
 
@@ -87,7 +87,7 @@ def _by_code(areas: AreaData, names: np.ndarray) -> np.ndarray:
 
 def _sizes(areas: AreaData, effective: bool = False) -> dict[str, Array]:
     """The sample sizes that are known, and if asked the `effective` ones, where they differ."""
-    sizes = {"n": areas.n, "df": areas.df}
+    sizes = {"n": areas.n, "df": areas.df, "population_size": areas.size}
     if effective and areas.effective_n is not None:
         same = areas.n is not None and np.array_equal(areas.n, areas.effective_n, equal_nan=True)
         sizes["effective_n"] = None if same else areas.effective_n

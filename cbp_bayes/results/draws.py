@@ -69,8 +69,8 @@ def kept_arrays(areas: AreaData, variances: Any, keep_draws: bool) -> int:
     """The number of arrays of draws by area in the result: theta, and sigma2 if it is modelled."""
     if not keep_draws:
         return 0
-    known = areas.effective_n is None or (isinstance(variances, str) and variances == "known")
-    return 1 if known else 2
+    unmodelled = areas.effective_n is None and areas.stand_in is None
+    return 1 if unmodelled or (isinstance(variances, str) and variances == "known") else 2
 
 
 def check_memory(areas: AreaData, draws: int, arrays: int) -> None:

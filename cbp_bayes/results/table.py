@@ -19,7 +19,10 @@ _LARGEST_CV = 2
 _FIRST = (*HEADLINE, "direct", "direct_se", "synthetic", "shrinkage", "sampled")
 _LAST = ("unbenchmarked", "rank", "rank_lower", "rank_upper", "exceedance", "note")
 #: Variables by area that serve the checks and plots, and stay out of the table.
-_WORKINGS = ("row", "model_se", "residual", "weight", "leverage", "influence")
+_WORKINGS = (
+    *("row", "model_se", "residual", "weight", "leverage", "influence"),
+    *("population_size", "linked_y"),
+)
 
 
 def check_thresholds(caution: float, suppress: float) -> None:

@@ -175,7 +175,8 @@ def run(
         areas, and `mse` its mean; `relative_mspe` and `excess_mse` set them against the setting's
         best method. Intervals give `coverage`, `width`, `width_ratio` (to direct intervals) and
         coverage by thirds of precision, in the worst third, in the tenth with the most extreme
-        true values and in unsampled areas. Each `x` has its Monte Carlo standard error in `x_se`.
+        true values and in unsampled areas. Where areas have a `size`, `total` is the estimates'
+        weighted total over the true one. Each `x` has its Monte Carlo standard error in `x_se`.
         Pick a method with `.sel({"method": name})`. The league adds `relative_width` and
         `relative_mse`, which are ratios to its baseline method.
     """

@@ -21,6 +21,7 @@ from cbp_bayes.engines.fit import oracle
 from cbp_bayes.errors import InputError
 from cbp_bayes.models.frequentist import direct_interval
 from cbp_bayes.models.variances import own_variances, resolve
+from cbp_bayes.models.variances.base import with_stand_ins
 from cbp_bayes.record import record_of
 from cbp_bayes.results.container import estimates_of
 from cbp_bayes.results.derived.change import change
@@ -33,7 +34,7 @@ THIRDS = ("coverage_precise", "coverage_middle", "coverage_noisy")
 SCORES = (
     "mspe", "mse", "coverage", "width", "width_ratio", *THIRDS, "coverage_unsampled",
     "mse_unsampled", "mse_change", "coverage_change", "width_change", "coverage_national",
-    "width_national", "coverage_national_forecast", "coverage_extreme",
+    "width_national", "coverage_national_forecast", "coverage_extreme", "total",
 )  # fmt: skip
 #: The search's effort for a whole batch, where speed counts for more than a fit's last digits.
 _EFFORT = Effort(step=0.2, cells=32, tolerance=0.013)
@@ -115,7 +116,7 @@ def _apply(method: Method, areas: AreaData, truth: Array, seed: int) -> Any:
 
 def _thirds(areas: AreaData, noisy: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
     """Rows from the most to the least precise: by n, as estimated variances sort by luck."""
-    n = areas.effective_n
+    n = with_stand_ins(areas).effective_n
     noise = areas.variance if n is None else 1 / np.maximum(n, 1e-9)  # finite even if n is 0
     rows = rng.permutation(np.flatnonzero(noisy))
     return np.array_split(rows[np.argsort(noise[rows], kind="stable")], 3)
@@ -164,6 +165,8 @@ def score_one(survey: Any, methods: list[Method], seed: int) -> Array:
             "mse": (loss[areas.sampled].sum(), areas.sampled.sum()),
             "mse_unsampled": (loss[predicted].sum(), predicted.sum()),
         }
+        if areas.size is not None:
+            scores["total"] = np.nansum(areas.size * [estimates["theta"], truth], axis=1)
         if level is not None:
             width = (estimates["upper"] - estimates["lower"])[noisy].sum()
             variances = own_variances(areas, resolve(areas, "auto"))

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 from tests.cli.running import run
@@ -19,7 +20,7 @@ def _folder(tmp_path, monkeypatch):
     [
         ("code,y,se", "E10,(25.5),1.2", "--brackets flag", "--brackets negative is the other"),
         ("code,y,se", "E10,25.5,", "--missing-error unsampled", "use --missing-error exact."),
-        ("code,y,se", "E10,25.5,0", "--zero-variance exact", "tiny samples, give --n."),
+        ("code,y,se", "E10,25.5,0", "--zero-variance exact", "tiny samples, give --n or"),
         ("code,y,se", "E10,pending,1.2", "--missing pending", "among the numbers: 'pending' (1)"),
         ("code,y,se", ",25.5,1.2\nE11,24,1", "--where 'code!='", "Likely codes: 'code'"),
         ("code,y,moe", "E10,25.5,1.2", "--moe-level 0.9", "so check --moe-level."),
@@ -42,3 +43,27 @@ def test_a_file_whose_name_looks_like_a_flag():
 def test_a_file_with_no_codes():
     Path("t.csv").write_text("y,se\n1.5,0.1\n2.5,0.2\n")
     assert "Name it with --area." in run("inspect t.csv", 2).stderr
+
+
+def test_a_population_is_proposed_and_zeros_are_kept():
+    rows = "".join(f"E{i:02},{2 + i}.5,1.{i},{900 - 50 * i}\n" for i in range(8))
+    Path("t.csv").write_text(f"code,y,se,Total population\nE10,0,0,80\nE11,0,,60\n{rows}")
+    last = run("inspect t.csv").stdout.splitlines()[-1]
+    assert "--size 'Total population'" in last
+    assert "--zero-variance" not in last
+    assert "--missing-error" not in last
+    run(last.removeprefix("cbp-bayes ") + " --out a.csv --out a.html --seed 1")
+    assert pd.read_csv("a.csv")["sampled"].all()
+    assert "the area&#39;s population" in Path("a.html").read_text()
+
+    table = pd.read_csv("t.csv")
+    table.iloc[:, :3].to_csv("bare.csv", index=False)
+    table.iloc[::-1, [0, 3]].to_csv("sizes.csv", index=False)
+    beside = last.removeprefix("cbp-bayes ").replace("t.csv", "bare.csv")
+    run(beside + " --covariates sizes.csv --out b.csv --seed 1")
+    assert Path("a.csv").read_text() == Path("b.csv").read_text()
+
+    compared = run(
+        "compare t.csv --formula 'y ~ 1' --area code --se se --percent --transform logit"
+    )
+    assert "eblup-reml" in compared.stdout

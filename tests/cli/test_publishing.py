@@ -97,7 +97,7 @@ def test_a_censored_area_is_left_out_of_the_benchmark(table):
         ("--keep x", "--keep needs --select"),
         ("--select cic", "--select must be one of"),
         ("--engine quadrature --method obp", "--method needs --engine bootstrap"),
-        ("--size pop", "--size describes respondent rows, which need --population"),
+        ("--weights w", "--weights describes respondent rows, which need --population"),
         ("--ci-prob 95", "--ci-prob must be between"),
     ],
 )

@@ -112,7 +112,6 @@ COUNTS = {"k": [0, 3, 12, 4, 1, 2], "n": [9, 10, 12, 8, 5, 7]}
         (COUNTS, {"events": "n", "n": "k"}, r"'k' is missing, zero.*\(a\)"),
         (COUNTS, {"events": "k", "n": "x"}, r"'k' is above column 'x'.*\(c, d\)"),
         (COUNTS, {"events": "k", "n": "n", "se": "se"}, "se= has no use"),
-        (COUNTS, {"events": "k", "exposure": "n", "transform": "log"}, r"'k' is zero.*\(a\)"),
         ({}, {"se": "se", "covariate_se": {"x": "se"}}, "not a term"),
         ({}, {"se": "se", "covariate_se": {"x": "se"}, "formula": "y ~ log(x)"}, "plain numeric"),
     ],

@@ -19,7 +19,7 @@ def areas_of(table=TABLE, formula="y ~ x", **options):
 @pytest.mark.parametrize(
     ("table", "options", "message"),
     [
-        (TABLE.assign(y=np.arange(10.0)), {"transform": "sqrt"}, r"zero.*events= with exposure="),
+        (TABLE.assign(y=np.arange(10.0)), {"transform": "sqrt"}, r"'y' is at an end.*size="),
         (
             TABLE,
             {"covariate_se": {"x": "e"}, "covariate_moe": {"x": "e"}},

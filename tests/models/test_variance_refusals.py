@@ -73,4 +73,4 @@ def test_a_large_table_is_screened_to_the_same_verdict(link, monkeypatch):
     monkeypatch.setattr("cbp_bayes.models.variances.without_sizes._SCREENED_AREAS", 300)
     screened = resolve(areas, "auto")
     assert screened.skewed == whole.skewed == bool(link)
-    np.testing.assert_equal(screened.smoothed, whole.smoothed)
+    np.testing.assert_equal(screened.steadiest.value, whole.steadiest.value)

@@ -91,6 +91,8 @@ def run_compare(flags: Flags) -> None:
         settings = Settings("auto", **only(options, "variances", "guard"))
         spec = spec_of(areas, options.get("neighbours"))
         default = choose_method(areas, spec, settings, options.get("interval", "auto"))
+        if areas.linked:  # The other usual methods need each estimate on the model's scale.
+            engines = without(engines, "cbp", "obp", "direct")
         engines[default.method] = "bootstrap"
     results = {}
     for name, engine in engines.items():

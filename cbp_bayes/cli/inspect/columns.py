@@ -46,6 +46,10 @@ _RATE = _words("rates?|median|mean|average|prevalence|proportion|share|tasa|taux
 _ESTIMATE = _words("y|est|estimate|value|direct|valor|valeur|wert")
 _RANK = _words("ranks?|ranking")
 _SIZE = re.compile(r"(?i)n|sample.?size|sample|respondents|unweighted.*")
+_POPULATION = re.compile(
+    r"(?i)((total|tot|resident)[ _.]?)?(pop|popn|population|poblaci[oó]n|einwohner)"
+    r"([ _.]?(size|total|tot|count|\d{4}))?"
+)
 _CODE = _words(r"codes?|c[oó]digo|cod|cd|fips|geo.?id|id|gisjoin|dguid|ags|nuts|insee|ubigeo")
 _PLACE = _words(
     "area|geo|geography|state|county|tract|block group|place|district|regi[oó]n|province|"
@@ -246,6 +250,11 @@ def priority(pair: Pair) -> tuple[bool, bool]:
 def sample_size(columns: list[Profile]) -> Profile | None:
     """The column that is named as a sample size."""
     return next((c for c in columns if c.kind == "numbers" and _SIZE.fullmatch(c.name)), None)
+
+
+def population(columns: list[Profile]) -> Profile | None:
+    """The column that is named as the areas' population."""
+    return next((c for c in columns if c.kind == "numbers" and _POPULATION.fullmatch(c.name)), None)
 
 
 def distinct_rows(frame: pd.DataFrame, names: Iterable[str]) -> int:

@@ -123,6 +123,18 @@ def _propose_level(pair: Pair, titles: list[str], proposal: Proposal) -> None:
         proposal.assume(option, 0.95 if is_interval else 0.9, check)
 
 
+def _is_proportion(proposal: Proposal) -> bool:
+    return proposal.flags.get("bounds") == "0,1"
+
+
+def _propose_population(pair: Pair, size: Profile | None, kept: Mask, proposal: Proposal) -> None:
+    """The column of populations, if every area with an estimate has one."""
+    if size is None or size is pair.estimate or size in pair.errors.values():
+        return
+    if (size.numbers[kept & np.isfinite(pair.estimate.numbers)] > 0).all():
+        proposal.assume("size", size.name, f"{size.name!r} is taken for each area's population.")
+
+
 def _propose_cells(pair: Pair, kept: Mask, frame: pd.DataFrame, proposal: Proposal) -> None:
     """The options for text among the numbers, and for errors that are empty or zero."""
     words = set()
@@ -138,16 +150,19 @@ def _propose_cells(pair: Pair, kept: Mask, frame: pd.DataFrame, proposal: Propos
         proposal.add("missing", *missing[:_MOST_MISSING])
     if "n" in proposal.flags:
         return
-    has_estimate = np.isfinite(pair.estimate.numbers) & kept
+    # A zero is data, whatever its error, so no option may drop it or take it as exact.
+    y = pair.estimate.numbers
+    whole = 100 if "percent" in proposal.flags else 1 if _is_proportion(proposal) else 0
+    has_estimate = np.isfinite(y) & kept & (y != 0) & (y != whole)
     if any(frame[c.name][has_estimate].isna().any() for c in pair.errors.values()):
         check = (
             "Some estimates have no error. If they are census counts, use --missing-error exact."
         )
         proposal.assume("missing_error", "unsampled", check)
-    if (_standard_errors(pair)[kept] == 0).any():
+    if (_standard_errors(pair)[has_estimate] == 0).any():
         check = (
             "Some errors are zero, and are taken as exact. If they come from tiny samples, "
-            "give --n."
+            "give --n or --size in its place."
         )
         proposal.assume("zero_variance", "exact", check)
 
@@ -211,6 +226,7 @@ class Inspection:
         size = roles.sample_size(self.columns)
         if size and (size.numbers[kept & (pair.spread > 0)] >= 1).all():
             proposal.flags["n"] = size.name
+        _propose_population(pair, roles.population(self.columns), kept, proposal)
         if "cv" in pair.errors or ("rse" in pair.errors and pair.errors["rse"].error != "rse"):
             proposal.checks.append(
                 "A CV is a fraction for --cv, and in per cent for --rse. Check which this is."
@@ -219,8 +235,8 @@ class Inspection:
             check = "With no errors, the estimates are taken as proportions of n respondents."
             proposal.assume("transform", "arcsine", check)
         _propose_level(pair, self.titles, proposal)
-        _propose_cells(pair, kept, self.frame, proposal)
         _propose_scale(pair, kept, proposal)
+        _propose_cells(pair, kept, self.frame, proposal)
         proposal.refusal = _refusal(proposal.flags)
         return proposal
 

@@ -37,6 +37,7 @@ class SizeDesign:
     variance: Array  # of the sampling errors
     added: Array  # to each effect's variance
     typical_variance: float  # the median of those two's sum, in the areas that are not exact
+    compromises: bool = True  # if not, alpha is held at 1
 
     def total(self, spread: Array, rows: slice = slice(None)) -> Array:
         """The variance of y about the regression, as (columns of `spread`, areas)."""
@@ -178,6 +179,8 @@ def compromise(design: SizeDesign, data: DataSets, spread: Array, scans: int) ->
     each = np.arange(len(data.y))
     best = np.full(len(each), (LEAST_ALPHA + 1) / 2)
     steps = np.linspace(-0.5, 0.5, _ALPHA_POINTS)
+    if not design.compromises:
+        best, scans = np.ones(len(each)), 0
     for _ in range(scans):
         alphas = np.clip(best[:, None] + steps, LEAST_ALPHA, 1)
         best = alphas[each, at(alphas)[0].argmin(axis=1)]

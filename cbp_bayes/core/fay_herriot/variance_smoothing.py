@@ -85,11 +85,8 @@ def likelihood_prior(unit: Array, df: Array) -> VariancePrior:
     return VariancePrior(float(1 / inverse_df), float(np.exp(log_scale)), float(error))
 
 
-def quick_regression(y: Array, X: Array, variance: Array) -> tuple[Array, Array]:
-    """The predictions at a moment estimate of tau^2, and the residuals over their sd.
-
-    X may lack full rank.
-    """
+def quick_fit(y: Array, X: Array, variance: Array) -> tuple[Array, float]:
+    """A moment estimate of tau^2, after the predictions that it gives. X may lack full rank."""
     X = X / np.maximum(np.linalg.norm(X, axis=0), 1e-300)
     typical = variance.mean()
     tau2 = max(y.var() - typical, typical / _START_DIVISOR)
@@ -100,6 +97,12 @@ def quick_regression(y: Array, X: Array, variance: Array) -> tuple[Array, Array]
         fitted = X @ beta
         excess = (y - fitted) ** 2 * len(y) / max(len(y) - rank, 1) - variance
         tau2 = max(w**2 @ excess / (w @ w), typical / _FLOOR_DIVISOR)
+    return fitted, tau2
+
+
+def quick_regression(y: Array, X: Array, variance: Array) -> tuple[Array, Array]:
+    """The predictions of `quick_fit`, and the residuals over their sd."""
+    fitted, tau2 = quick_fit(y, X, variance)
     return fitted, (y - fitted) / np.sqrt(variance + tau2)
 
 

@@ -70,7 +70,8 @@ class Counts:
         """The sampling variance of the rate on one of the scales for counts."""
         if transform in ("arcsine", "sqrt"):
             return 1 / (4 * self.size)
-        return 1 / self.events + (1 / (self.size - self.events) if transform == "logit" else 0)
+        with np.errstate(divide="ignore"):
+            return 1 / self.events + (1 / (self.size - self.events) if transform == "logit" else 0)
 
 
 def count_transform(columns: Columns, transform: str | None, percent: bool) -> str | None:
@@ -131,10 +132,6 @@ def read_counts(
             "{n=} is the number of trials. For person-years or expected counts, use {exposure=}."
         )
         refuse(events > size, area, name, f"above column {base.name!r}", remedy)
-    if scale.name in ("log", "logit"):
-        ends = (events == 0) | (binomial & (events == size))
-        remedy = f"The {scale.name} is infinite there: " + phrase("leave {transform=} out.")
-        refuse(ends, area, name, "zero, or all of the trials," if binomial else "zero", remedy)
 
     counts = Counts("binomial" if binomial else "poisson", events, size)
     rate = events / size

@@ -89,8 +89,7 @@ def check_range(y: Array, area: Any, name: Any, scale: Transform) -> None:
     low, high = scale.bounds
     remedy: Text
     if scale.name == "log":
-        remedy = "The log scale needs positive values: use no transform, or arcsine for shares."
-        refuse(y <= 0, area, name, "zero or negative", remedy)
+        refuse(y < 0, area, name, "negative", "The log scale has no such values: use no transform.")
     if scale.name in SHARES and scale.bounds == (0, 1):
         remedy = f"The {scale.name} scale is for proportions: "
         remedy += phrase("for percentages pass {percent=True}, and divide counts by their base.")
@@ -102,10 +101,6 @@ def check_range(y: Array, area: Any, name: Any, scale: Transform) -> None:
     if np.isinf(high - low):
         fault = f"below {low:g}" if np.isfinite(low) else f"above {high:g}"
     refuse((y < low) | (y > high), area, name, fault, remedy)
-    if scale.name == "logit":
-        low, high = scale.span
-        remedy = phrase('The logit is infinite there: use {transform="arcsine"} with {n=}.')
-        refuse((y == low) | (y == high), area, name, f"exactly {low:g} or {high:g}", remedy)
 
 
 def _error_role(columns: Columns, scale: Transform) -> str | None:
@@ -288,6 +283,9 @@ def read_estimates(
     if "n" in columns or "df" in columns:
         # An estimate whose error is withheld can have that error modelled.
         unusable &= np.isnan(direct) | (options.missing_error == "unsampled")
+    elif options.missing_error is None and (scale.is_share or "size" in columns):
+        # So can that of a zero, which publishers often withhold.
+        unusable &= ~scale.at_end(direct)
     sampled = ~(np.isnan(direct) | censored | unusable)
     exact = marked(EXACT, count, error_marks) & sampled
     if options.missing_error:

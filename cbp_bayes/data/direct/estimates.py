@@ -23,18 +23,24 @@ from cbp_bayes.data.direct.error_columns import (
     read_estimates,
     refuse,
 )
+from cbp_bayes.data.direct.stand_ins import StandIn
 from cbp_bayes.data.tables.numbers import read_numbers
 from cbp_bayes.data.transforms import Transform, make_scale
-from cbp_bayes.errors import InputError
-from cbp_bayes.messages import arg, phrase
+from cbp_bayes.errors import InputError, warn
+from cbp_bayes.messages import arg, named_areas, phrase
 from cbp_bayes.record import Record
 
 #: A standard error this many times below the median counts as zero; above it, as no information.
 _SE_RANGE = 1e6
 
 _IF_ZERO = phrase(
-    "If these come from tiny samples, pass {n=} so that their variances are modelled; if they "
-    'are census counts, pass {zero_variance="exact"}.'
+    "If these come from tiny samples, pass {n=}, or each area's population as {size=}, so that "
+    'their variances are modelled; if they are census counts, pass {zero_variance="exact"}.'
+)
+_IF_AT_END = phrase(
+    "Such estimates are data, and the others are too high without them. To fit them, pass {n=}, "
+    "each area's population as {size=}, or for a share {percent=True} or {bounds=(0, 1)}; two "
+    'other areas must then have an error. For census counts, pass {zero_variance="exact"}.'
 )
 _IF_MISSING = phrase(
     'If these estimates have no sampling error, pass {missing_error="exact"}; to predict them '
@@ -62,6 +68,10 @@ class Direct:
     percent: bool = False
     bounds: tuple[float, float] = (-np.inf, np.inf)  # as given; `scale.bounds` is the whole range
     counts: Counts | None = None
+    size: Array | None = None  # each area's population; NaN if an unsampled area has none
+    infers_n: bool = False  # whether shares or populations stand in for the sample sizes
+    stand_in: StandIn | None = None  # what they give
+    linked: bool = False  # whether `y` and `variance` are a link's, since some log is infinite
     #: Text by area that results carry as coordinates: `label`, and the parts of a compound code.
     names: dict[str, np.ndarray] = field(default_factory=dict)
     #: Numbers by area that results carry as variables, such as a design's `deff`.
@@ -89,6 +99,18 @@ class SampleSizes:
     df: Array | None = None
     effective_n: Array | None = None  # None if the variances cannot be modelled
     counts: Counts | None = None
+    population: Array | None = None
+
+
+def _read_population(columns: Columns, area: Any, raw: RawEstimates) -> Array | None:
+    """The areas' populations. One with no estimate may lack it, or have nobody in it."""
+    if "size" not in columns:
+        return None
+    size = read_numbers(columns["size"], area)[0]
+    bad = (size < 0) | (raw.sampled & ~(size > 0))
+    remedy = phrase("Give each area's population, or leave {size=} out.")
+    refuse(bad, area, columns["size"].name, "missing, zero or negative", remedy)
+    return size
 
 
 def _read_sizes(columns: Columns, area: Any, raw: RawEstimates, scale: Transform) -> SampleSizes:
@@ -108,15 +130,41 @@ def _read_sizes(columns: Columns, area: Any, raw: RawEstimates, scale: Transform
     return SampleSizes(n, n - 1 if df is None else df, n, effective_counts(raw, raw.se, scale, n))
 
 
-def _refuse_infinite(area: Any, raw: RawEstimates, scale: Transform) -> None:
-    """Refuse an estimate at an end of the scale, where the delta method gives no variance."""
-    if scale.name == "sqrt":
-        fault = "zero"
-        remedy = phrase("Give the counts as {events=} with {exposure=}, or use no transform.")
-    else:
-        fault = "exactly {:g} or {:g}".format(*scale.span)
-        remedy = phrase("Pass {n=} so that the variance follows from the sample size.")
-    refuse(np.isinf(raw.model_se), area, raw.outcome, fault, remedy)
+def _can_infer_n(
+    area: Any, raw: RawEstimates, scale: Transform, has_size: bool, exact: Mask, zero: Mask
+) -> bool:
+    """Whether anything stands in for the sample sizes. If not, errors of 0 are refused."""
+    at_end = raw.sampled & ~exact & scale.at_end(raw.direct)
+    measured = raw.sampled & ~exact & ~zero & np.isfinite(raw.model_se)
+    can = (scale.is_share or has_size) and bool(np.sum(measured & ~at_end) >= 2)
+    if not can:
+        fault = "at an end of its range, with no error on the model's scale,"
+        refuse(at_end & ~measured, area, raw.outcome, fault, _IF_AT_END)
+    refuse(raw.sampled & ~at_end & np.isnan(raw.se), area, raw.error, "missing", _IF_MISSING)
+    unexplained = zero & ~exact & ~at_end
+    if not can:
+        refuse(unexplained, area, raw.error, "zero, or next to zero beside the others,", _IF_ZERO)
+    elif unexplained.any():
+        message = phrase(
+            "column {name} is zero for {areas}. That is taken for a sample whose answers all tied, "
+            'and the variance is modelled. For census counts, pass {zero_variance="exact"}.',
+            name=repr(raw.error),
+            areas=named_areas(area[unexplained]),
+        )
+        warn(message, "data")
+    return can
+
+
+def _check_link(area: Any, raw: RawEstimates, scale: Transform, exact: Mask, ends: Mask) -> None:
+    """Refuse what a link cannot fit: an end that is exact, or too few estimates off the ends."""
+    remedy = f"The {scale.name} is infinite there: " + phrase("leave {transform=} out.")
+    refuse(ends & exact, area, raw.outcome, "exact, and at an end of its range,", remedy)
+    inside = raw.sampled & ~exact & ~ends
+    if np.sum(inside & ((raw.se > 0) | (raw.error is None))) < 2:
+        remedy = phrase(
+            "Fewer than two others have an error, too few for this scale: leave {transform=} out."
+        )
+        refuse(ends, area, raw.outcome, "at an end of its range", remedy)
 
 
 def settle(
@@ -126,36 +174,43 @@ def settle(
     sizes: SampleSizes,
     zero_is_exact: bool = False,
 ) -> Direct:
-    """Decide which variances are known, exact or still to be modelled."""
+    """Decide which variances are known, exact or still to be modelled.
+
+    Any stand-in for n, and a link's `y` and `variance`, are left to `completion.completed`.
+    """
     y = np.where(raw.sampled, raw.direct, np.nan)
+    with np.errstate(divide="ignore"):
+        model_y = scale.forward(y)
     positive = raw.model_se[(raw.model_se > 0) & np.isfinite(raw.model_se)]
     median_se = np.median(positive) if len(positive) else 1.0
-    zero = raw.model_se <= median_se / _SE_RANGE
+    zero = (raw.model_se <= median_se / _SE_RANGE) | (raw.se == 0)
     exact = raw.exact | (zero & zero_is_exact)
+    linked = bool(np.isinf(model_y).any())
     se = raw.se
     counts = sizes.counts
+    infers_n = False
     if counts is not None and (scale.name == "arcsine" or raw.error is None):
         variance = counts.variance(scale.name)
         effective_n = None
         if raw.error is None and counts.kind == "binomial":
             se = np.sqrt((y - scale.span[0]) * (scale.span[1] - y) / counts.size)
     else:
-        _refuse_infinite(area, raw, scale)
-        vast = raw.model_se > median_se * _SE_RANGE
+        # At an end of the scale the delta method gives no variance.
+        infinite = np.isinf(raw.model_se)
+        vast = (raw.model_se > median_se * _SE_RANGE) & ~infinite
         remedy = "Such an estimate says nothing: empty it to treat the area as unsampled."
         refuse(vast, area, raw.error, "over a million times the median", remedy)
-        variance = np.where(zero, np.nan, raw.model_se**2)
+        variance = np.where(zero | infinite, np.nan, raw.model_se**2)
         effective_n = sizes.effective_n
         if effective_n is None:
-            # With no sample sizes, nothing can stand in for an error that is zero or missing.
-            fault = "zero, or next to zero beside the others,"
-            refuse(zero & ~exact, area, raw.error, fault, _IF_ZERO)
-            refuse(raw.sampled & np.isnan(se), area, raw.error, "missing", _IF_MISSING)
+            infers_n = _can_infer_n(area, raw, scale, sizes.population is not None, exact, zero)
+    if linked:
+        _check_link(area, raw, scale, exact, np.isinf(model_y))
     direct = Direct(
         area=area,
         direct=raw.direct,
         direct_se=se,
-        y=scale.forward(y),
+        y=model_y,
         variance=np.where(exact, 0, np.where(raw.sampled, variance, np.nan)),
         n=sizes.n,
         df=sizes.df,
@@ -168,6 +223,9 @@ def settle(
         percent=scale.percent,
         bounds=scale.limits,
         counts=counts,
+        size=sizes.population,
+        infers_n=infers_n,
+        linked=linked,
     )
     if counts is None or not direct.from_counts:
         return direct
@@ -192,10 +250,11 @@ def read_direct(area: np.ndarray, columns: Columns, options: OutcomeOptions) -> 
     if "events" not in columns:
         raw = read_estimates(area, columns, scale, options)
         sizes = _read_sizes(columns, area, raw, scale)
+        sizes = replace(sizes, population=_read_population(columns, area, raw))
         return settle(area, raw, scale, sizes, options.zero_variance == "exact")
     raw, counts = read_counts(area, columns, scale)
     counts = with_offset(counts) if options.transform is None else counts
-    sizes = SampleSizes(counts=counts)
+    sizes = SampleSizes(counts=counts, population=_read_population(columns, area, raw))
     if "n" in columns:
         n = read_numbers(columns["n"], area)[0]
         sizes = replace(sizes, n=n, df=np.maximum(n - 1, 0))

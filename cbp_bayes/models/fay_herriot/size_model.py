@@ -29,11 +29,18 @@ _FURTHEST_SD = 2.5
 
 
 def telling_sizes(areas: AreaData) -> Array | None:
-    """The sample sizes. One `df` for all areas, as from replicate weights, does not show them."""
+    """The populations, or else the sample sizes. One `df` for all areas does not show those."""
+    if areas.size is not None:
+        return areas.size
     size = sample_sizes(areas)
     if size is None or areas.n is not None or areas.counts is not None:
         return size
     return size if len(np.unique(size[areas.sampled & ~areas.exact])) > 1 else None
+
+
+def has_size(areas: AreaData) -> Mask:
+    """The areas whose z is known: the sampled ones, and any others that have a population."""
+    return areas.sampled if areas.size is None else np.isfinite(areas.size)
 
 
 def size_is_predictor(areas: AreaData, variances: Variances) -> bool:
@@ -43,8 +50,6 @@ def size_is_predictor(areas: AreaData, variances: Variances) -> bool:
     estimate, as a percentage's is, and as a predictor it would then fit the sampling error. So it
     enters only if the user has said that the variances are known.
     """
-    if variances.smoothed is not None:
-        return False
     if sample_sizes(areas) is None:
         return not variances.assumed
     return telling_sizes(areas) is not None
@@ -72,32 +77,31 @@ def from_shrunk_mean(areas: AreaData, variances: Variances, z: Array) -> Array:
 
 
 def log_sizes(areas: AreaData, variances: Variances) -> Array:
-    """z: the log of 1 / n or else of the variance, centred, and 0 for unsampled areas."""
+    """z: the log of 1 / size or else of the variance, centred, and 0 where it is not known."""
     size = telling_sizes(areas)
     if size is None:
         return log_variances(areas, variances)
     with np.errstate(divide="ignore"):
-        return _centred_logs(areas, 1 / size)
+        return _centred_logs(areas, 1 / size, has_size(areas))
 
 
 def log_variances(areas: AreaData, variances: Variances) -> Array:
     """z from the sampling variances, whether or not there are sample sizes."""
-    return _centred_logs(areas, np.where(areas.exact, 0, variances.value))
+    return _centred_logs(areas, np.where(areas.exact, 0, variances.value), areas.sampled)
 
 
-def _centred_logs(areas: AreaData, smallness: Array) -> Array:
+def _centred_logs(areas: AreaData, smallness: Array, known: Mask) -> Array:
     """A sampled area whose value has no log, as an exact one, counts as the largest of the rest."""
     with np.errstate(divide="ignore", invalid="ignore"):
         logs = np.log(smallness)
     measured = areas.sampled & np.isfinite(logs)
     z = np.zeros(len(areas))
     if measured.any():
-        logs = logs[measured]
-        furthest = _FURTHEST_SD * logs.std()
-        logs = np.clip(logs - logs.mean(), -furthest, furthest)
+        furthest = _FURTHEST_SD * logs[measured].std()
+        logs = np.clip(logs - logs[measured].mean(), -furthest, furthest)
         # Otherwise the sizes differ only by rounding.
-        if logs.std() > 1e-6:
-            z[measured] = logs - logs.mean()
+        if logs[measured].std() > 1e-6:
+            z[known] = logs[known] - logs[measured].mean()
             z[areas.sampled & ~measured] = z[measured].min()
     return z
 
@@ -135,8 +139,7 @@ class SizeModel:
         if calibration is not None:
             areas = replace(areas, X=calibration.X)
             added = calibration.added_at_pilot(y, variances.value, sampled)
-        if variances.smoothed is not None:
-            variances = replace(variances, value=variances.smoothed)
+        variances = variances.steadiest
         z = log_sizes(areas, variances)
         trend = size_trend(areas, variances, z)
         z = from_shrunk_mean(areas, variances, z)
@@ -147,7 +150,8 @@ class SizeModel:
         basis = X @ to_beta
         Z = np.column_stack([basis, trend[sampled]])
         typical = float(np.median((variances.value + added)[shrunk_rows(areas, variances.value)]))
-        design = SizeDesign(Z, z[sampled], variances.value[sampled], added[sampled], typical)
+        noise = variances.value[sampled], added[sampled], typical
+        design = SizeDesign(Z, z[sampled], *noise, compromises=not areas.linked)
         rough = to_beta @ rough_fit(basis, design.variance + design.added, y)
         return cls(areas, variances, added, z, trend, to_beta, rough, design, calibration)
 
@@ -183,19 +187,23 @@ class SizeModel:
     def effects(self, rows: slice, spread: Array, slope: Array) -> Array:
         """The effects' variances as (areas, columns of log tau^2 and the power).
 
-        An unsampled area's size is not known. It counts as one sd from the mean, on the side of
-        more spread, and the trend that it would have there counts as spread too.
+        An area whose size is not known counts as one sd from the mean, on the side of more spread,
+        and the trend that it would have there counts as spread too.
         """
         log_tau2, power = spread
         effect = self.z[rows, None] * power
         effect += log_tau2
         np.exp(effect, out=effect)
-        unsampled = ~self.areas.sampled[rows]
-        if unsampled.any():
-            effect[unsampled] = effect[unsampled] * np.exp(np.abs(power) * self._z_sd) + slope**2
+        unknown = self._unknown_size[rows]
+        if unknown.any():
+            effect[unknown] = effect[unknown] * np.exp(np.abs(power) * self._z_sd) + slope**2
         if self.added[rows].any():
             effect += self.added[rows, None]
         return effect
+
+    @cached_property
+    def _unknown_size(self) -> Mask:
+        return ~has_size(self.areas)
 
     @cached_property
     def _z_sd(self) -> float:

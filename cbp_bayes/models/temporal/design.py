@@ -21,7 +21,12 @@ from cbp_bayes.data.time.periods import period_names
 from cbp_bayes.errors import InputError, warn
 from cbp_bayes.limits import free_bytes
 from cbp_bayes.messages import listing, phrase
-from cbp_bayes.models.fay_herriot.size_model import log_sizes, log_variances, telling_sizes
+from cbp_bayes.models.fay_herriot.size_model import (
+    has_size,
+    log_sizes,
+    log_variances,
+    telling_sizes,
+)
 from cbp_bayes.models.temporal.variances import at_area_levels, period_spreads
 from cbp_bayes.models.variances import Variances
 
@@ -70,17 +75,17 @@ def by_cell(panel: Panel, values: Array) -> Array:
     return np.ascontiguousarray(np.moveaxis(panel.grid(np.nan_to_num(values), blank=0), 1, -1))
 
 
-def _area_means(areas: AreaData, panel: Panel, by_row: Array) -> Array:
-    """Each area's mean z, centred. One that was never sampled counts as a small one."""
-    counts = panel.grid(areas.sampled).sum(axis=0)
-    sampled = counts > 0
+def _area_means(areas: AreaData, panel: Panel, by_row: Array, known: Mask) -> Array:
+    """Each area's mean z over its `known` rows, centred. One with none counts as a small area."""
+    sampled = panel.grid(areas.sampled).sum(axis=0) > 0
+    counts = panel.grid(known).sum(axis=0)
     z = by_cell(panel, by_row).sum(axis=0) / np.maximum(counts, 1)
     sd = z[sampled].std()
-    return np.where(sampled, z - z[sampled].mean(), sd) if sd > 1e-6 else np.zeros(len(z))
+    return np.where(counts > 0, z - z[sampled].mean(), sd) if sd > 1e-6 else np.zeros(len(z))
 
 
 def _area_sizes(areas: AreaData, panel: Panel, variances: Variances) -> Array:
-    return _area_means(areas, panel, log_sizes(areas, variances))
+    return _area_means(areas, panel, log_sizes(areas, variances), has_size(areas))
 
 
 def _area_noise(areas: AreaData, panel: Panel, variances: Variances) -> Array:
@@ -88,7 +93,8 @@ def _area_noise(areas: AreaData, panel: Panel, variances: Variances) -> Array:
 
     An area whose respondents differ widely also moves more from period to period.
     """
-    return _area_means(areas, panel, log_variances(areas, at_area_levels(areas, panel, variances)))
+    z = log_variances(areas, at_area_levels(areas, panel, variances))
+    return _area_means(areas, panel, z, areas.sampled)
 
 
 @dataclass(frozen=True)
@@ -135,12 +141,12 @@ class PanelDesign:
         problem = PanelProblem(grid, by_cell(panel, areas.y - basis @ rough)[:, None])
         return cls(areas, panel, problem, to_beta, rough, levels, no_columns)
 
-    def with_variances(self, variances: Variances, value: Array) -> Self:
-        """The design with this value in place of the variances' own."""
-        variances = replace(variances, value=value)
+    def with_variances(self, variances: Variances) -> Self:
+        """The design with other sampling variances."""
+        variance = by_cell(self.panel, variances.value)
         z = _area_sizes(self.areas, self.panel, variances)
         noise = _area_noise(self.areas, self.panel, variances)
-        grid = replace(self.problem.grid, variance=by_cell(self.panel, value), z=z, noise=noise)
+        grid = replace(self.problem.grid, variance=variance, z=z, noise=noise)
         return replace(self, problem=replace(self.problem, grid=grid))
 
     def with_small_components_as_islands(self, graph: Graph) -> Self:
@@ -166,7 +172,8 @@ class PanelDesign:
         trend = np.zeros(len(grid.z))
         if telling_sizes(self.areas) is not None and grid.z.any():
             sampled = grid.sampled.any(axis=0)
-            trend[sampled] = grid.z[sampled] / grid.z[sampled].std()
+            known = self.panel.grid(has_size(self.areas)).sum(axis=0) > 0
+            trend[known] = grid.z[known] / grid.z[sampled].std()
         return SharedEffects(self.problem, trend, shocked)
 
     def with_levels(self, variances: Variances, parameters: Parameters) -> "PanelDesign | None":

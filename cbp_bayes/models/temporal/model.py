@@ -109,11 +109,11 @@ def _smoothed_for_intervals(
 
     Errors that jump about within an area are mostly estimates from a few respondents.
     """
-    variance = variances.value if variances.smoothed is None else variances.smoothed
+    variance = variances.steadiest.value
     move = two_way_fit(design.areas, design.panel, variance) - variance
 
     def penalised_deviance(share: float) -> float:
-        problem = design.with_variances(variances, variance + share * move).problem
+        problem = design.with_variances(replace(variances, value=variance + share * move)).problem
         return problem.deviance(parameters) + _SMOOTHING_PENALTIES[share]
 
     share = min(_SMOOTHING_PENALTIES, key=penalised_deviance)
@@ -121,7 +121,8 @@ def _smoothed_for_intervals(
         return variances
     note = "For the intervals, each area's standard errors were evened out over the periods."
     note = f"{variances.note} {note}".strip()
-    return replace(variances, smoothed=variance + share * move, note=note)
+    evened = replace(variances.steadiest, value=variance + share * move, sampler=None, note=note)
+    return replace(variances, smoothed=evened, note=note)
 
 
 @dataclass(frozen=True)
@@ -188,7 +189,7 @@ class Temporal:
         if self.graph is not None:
             design = design.with_small_components_as_islands(self.graph)
         smoothed = self.variances.smoothed
-        return design if smoothed is None else design.with_variances(self.variances, smoothed)
+        return design if smoothed is None else design.with_variances(smoothed)
 
     def _posterior(self, advance: Callable[[float], None]) -> PanelPosterior:
         shared = self._sized_design.shared_effects()
@@ -282,8 +283,8 @@ class Temporal:
             draws,
             sets,
             bpe_weights=[0.0] * len(sets),
-            sampler=self.variances.sampler,
-            slope=self.variances.slope,
+            sampler=self.variances.steadiest.sampler,
+            slope=self.variances.steadiest.slope,
             shared=self._sized_design.shared_effects(),
         )
 

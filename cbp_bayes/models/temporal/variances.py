@@ -9,6 +9,7 @@ from cbp_bayes.core.arrays import Array, Index
 from cbp_bayes.data.areas import AreaData
 from cbp_bayes.data.time.panel import Panel
 from cbp_bayes.models.variances import Variances
+from cbp_bayes.models.variances.base import with_stand_ins
 
 #: No group's variances are cut to less than this share, so that its cells never pass for exact.
 _LEAST_FACTOR = 0.2
@@ -20,6 +21,7 @@ def _at_levels(areas: AreaData, variances: Variances, group: Index) -> Variances
     That level is pooled over the group's cells, so it hardly follows any one cell's sampling error.
     How far the groups truly differ comes from a one-way analysis of variance.
     """
+    areas = with_stand_ins(areas)
     sampler = variances.sampler
     if variances.label != "blend" or areas.df is None or sampler is None:
         return variances
@@ -50,6 +52,9 @@ def _at_levels(areas: AreaData, variances: Variances, group: Index) -> Variances
 
 def at_period_levels(areas: AreaData, panel: Panel, variances: Variances) -> Variances:
     """Blended variances, moved towards each period's own level."""
+    if variances.smoothed is not None:
+        smoothed = at_period_levels(areas, panel, variances.smoothed)
+        return replace(variances, smoothed=smoothed, note=smoothed.note)
     moved = _at_levels(areas, variances, panel.period_index)
     if moved is variances:
         return variances
@@ -84,6 +89,8 @@ def period_spreads(areas: AreaData, panel: Panel, variances: Variances) -> Array
     observed = noisy.any(axis=1)
     if not observed.any():
         return np.zeros(len(noisy))
+    if variances.label == "blend":
+        areas = with_stand_ins(areas)
     size = areas.n if areas.effective_n is None else areas.effective_n
     unit_variance = panel.grid(variances.value * (1 if size is None else size))
     logs = np.log(np.where(noisy, unit_variance, 1))

@@ -1,7 +1,7 @@
 """Sampling variances as a fit uses them, and those that are taken as known."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -33,15 +33,31 @@ class Variances:
     scalars: dict[str, float] = field(default_factory=dict)
     slope: float = 0.0  # relative change of a variance for each unit of the area's own level
     note: str = ""  # what was done and why, for the report
-    #: Where errors that came with no sample sizes look estimated: smoothed ones for the intervals.
-    smoothed: Array | None = None
+    #: For errors with no sample sizes: steadier ones, which the size model takes in their place.
+    smoothed: "Variances | None" = None
+    evened: bool = False  # whether these are such errors, evened out with nothing to stand in for n
     skewed: bool = False  # whether such errors follow the estimates
-    assumed: bool = False  # whether they were taken as known only for want of sample sizes
+    assumed: bool = False  # whether they rest on errors alone, with no word that those are known
+
+    @property
+    def steadiest(self) -> "Variances":
+        """The variances of the size model, and so of `sized` intervals."""
+        return self.smoothed or self
 
     @cached_property
     def or_infinite(self) -> Array:
         """The variances, with infinite ones for unsampled areas."""
         return np.where(np.isnan(self.value), np.inf, self.value)
+
+
+def with_stand_ins(areas: AreaData) -> AreaData:
+    """The areas as the models of variances see them: with any stand-ins for sample sizes."""
+    stand_in = areas.stand_in
+    if stand_in is None:
+        return areas
+    variance = np.where(areas.exact, 0, areas.variance * stand_in.factor)
+    se = np.nan_to_num(areas.direct_se)  # Only a zero can lack its error, and its answers tied.
+    return replace(areas, effective_n=stand_in.n, df=stand_in.df, variance=variance, direct_se=se)
 
 
 def informative(areas: AreaData) -> Mask:

@@ -12,7 +12,7 @@ from cbp_bayes.data.tables.join import positions
 from cbp_bayes.data.transforms import scale_of
 from cbp_bayes.errors import InputError, check_choice
 from cbp_bayes.messages import phrase
-from cbp_bayes.models.variances.base import Variances, floored, informative, known
+from cbp_bayes.models.variances.base import Variances, floored, informative, known, with_stand_ins
 from cbp_bayes.models.variances.smoothing import blended, pooled, shrunk
 from cbp_bayes.models.variances.without_sizes import smoothed_for_intervals
 from cbp_bayes.record import record_of
@@ -65,26 +65,66 @@ def _from_posterior(areas: AreaData, result: Result) -> Variances:
     return Variances("posterior", value, df[matched], sampler)
 
 
+def _by_stand_ins(areas: AreaData) -> Variances:
+    """The blend, with stand-ins for the sample sizes.
+
+    Shares with no populations and no zeros could always be fitted on their published errors. Those
+    still give the estimates of the paper's methods, and only the size model takes the blend.
+    """
+    blend = blended(with_stand_ins(areas))
+    source = "each share and its error" if areas.scale.is_share else "each area's population"
+    note = f"No sample sizes were given, so they were inferred from {source}. {blend.note}"
+    blend = replace(blend, note=note, assumed=True)
+    if areas.size is not None or np.isnan(areas.variance[areas.sampled]).any():
+        return blend
+    return replace(known(areas), note=note, assumed=True, smoothed=blend)
+
+
+def _of_link(areas: AreaData, variances: Any) -> Variances:
+    """The variances that came with the link's normal data, which no others would suit."""
+    if not (isinstance(variances, str) and variances == "auto"):
+        raise InputError(
+            f"some estimates are infinite on the {areas.transform} scale, so the variances are "
+            + phrase("modelled with them. Leave {variances=} out, or else {transform=}.")
+        )
+    note = (
+        f"Some estimates are at an end of their range, so the {areas.transform} was taken of each "
+        "area's true value and not of its estimate. Sampling variances were modelled as a function "
+        "of that value."
+    )
+    return Variances("link", floored(areas, areas.variance), note=note, assumed=True)
+
+
 _MODELS = {"known": known, "pool": pooled, "shrink": shrunk}
+
+
+def _named(areas: AreaData, name: str) -> Variances:
+    if name == "known" or areas.stand_in is None or areas.from_counts:
+        return _MODELS[name](areas)
+    return replace(_MODELS[name](with_stand_ins(areas)), assumed=True)
 
 
 def resolve(areas: AreaData, variances: Any) -> Variances:
     """The variances that the `variances=` option asks for."""
+    if areas.linked:
+        return _of_link(areas, variances)
     if not isinstance(variances, str | None | np.ndarray | list | bool):
         return _from_posterior(areas, variances)
     check_choice("variances", variances, ("auto", *_MODELS))
     if variances != "auto":
-        return _MODELS[str(variances)](areas)
+        return _named(areas, str(variances))
     if areas.effective_n is not None and (areas.sampled & ~areas.exact).any():
         return blended(areas)
+    if areas.stand_in is not None and not areas.from_counts:
+        return _by_stand_ins(areas)
     return smoothed_for_intervals(areas, replace(known(areas), assumed=True))
 
 
 def own_variances(areas: AreaData, modelled: Variances) -> Variances:
     """Each area's own variance on its own degrees of freedom, or a modelled one if it has none."""
-    if modelled.label == "known" or areas.df is None:
+    if modelled.label == "known" or (areas.df is None and areas.stand_in is None):
         return modelled
     usable = informative(areas)
     value = np.where(usable, areas.variance, modelled.value)
-    df = np.where(usable, areas.df, modelled.df)
+    df = np.where(usable, np.inf if areas.df is None else areas.df, modelled.df)
     return replace(modelled, label="own", value=value, df=df)

@@ -121,7 +121,7 @@ def blended(areas: AreaData) -> Variances:
     pooled_unit = df @ unit / df.sum()
 
     # Smooth the unit variances by predicted value and sample size.
-    log_n = np.log(n)
+    log_n = np.log(n if areas.stand_in is None or areas.size is None else areas.size[noisy])
     X = np.column_stack([areas.X[noisy], log_n - log_n.mean()])
     fitted, residual = quick_regression(y, X, pooled_unit / n)
     level, log_se = variance_function(unit, df, np.column_stack([fitted, log_n]))
@@ -148,7 +148,8 @@ def blended(areas: AreaData) -> Variances:
     else:
         variances = _mixed(individual, variances, share)
 
-    _warn_if_inflated(areas.area[noisy], unit, df, variances.value[noisy] * n)
+    rows = areas.area if areas.panel is None else areas.panel.row_names
+    _warn_if_inflated(rows[noisy], unit, df, variances.value[noisy] * n)
 
     scalars = individual.scalars | {
         "prior_variance": float(pooled_unit),
@@ -167,7 +168,9 @@ def _warn_if_inflated(codes: np.ndarray, unit: Array, df: Array, modelled: Array
         message = phrase(
             "smoothing more than doubled the standard errors of most large samples. Check that of "
             "area {area}, whose respondents seem to vary the most: if it is a mistake, the other "
-            "estimates are shrunk too far. If the outcome is very skewed, the smoothing is needed.",
+            "estimates are shrunk too far. If the outcome is very skewed, the smoothing is needed. "
+            'If neither holds, pass {variances="known"}, and {method="cbp-sized"} unless you have '
+            "neighbours or periods.",
             area=str(codes[unit.argmax()]),
         )
         warn(message, "data")

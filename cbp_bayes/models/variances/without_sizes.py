@@ -48,12 +48,14 @@ _LEAST_TAU2_SHARE = 0.25
 
 
 def sample_sizes(areas: AreaData) -> Array | None:
-    """The areas' sizes, in whichever form the data have them."""
+    """The areas' sizes, in whichever form the data have them. A stand-in is none."""
+    if areas.stand_in is not None:
+        return areas.size
     if areas.effective_n is not None:
         return areas.effective_n
     if areas.n is None and areas.counts is not None:
         return areas.counts.size
-    return areas.n
+    return areas.size if areas.n is None else areas.n
 
 
 def _area_count(areas: AreaData, rows: Mask) -> int:
@@ -150,7 +152,8 @@ def smoothed_for_intervals(areas: AreaData, known: Variances) -> Variances:
     value = known.value.copy()
     value[noisy] *= np.minimum(smooth / variance, _MOST_RAISED) ** strength
     note = f"The standard errors {sign}, so they were evened out for the intervals."
-    return replace(known, note=note, smoothed=value, skewed=skewed)
+    known = replace(known, note=note, skewed=skewed)
+    return replace(known, smoothed=replace(known, value=value, evened=True))
 
 
 def warn_if_skewed(variances: Variances) -> None:
@@ -158,15 +161,17 @@ def warn_if_skewed(variances: Variances) -> None:
     if variances.skewed:
         message = phrase(
             "the standard errors move with the estimates, as they do when they are estimated from "
-            "a skewed outcome, so intervals may cover too little. Pass {n=} or {df=} so that the "
-            'variances are modelled. If they owe nothing to the sample, pass {variances="known"}.'
+            "a skewed outcome, so intervals may cover too little. To model the variances, pass "
+            "each area's population as {size=}, or {n=} or {df=} if you have them. For a "
+            "percentage or a proportion, {percent=True} or {bounds=(0, 1)} is enough."
         )
         warn(message, "coverage")
 
 
 def warn_if_tracking(areas: AreaData, variances: Variances) -> None:
-    """Warn if errors that serve as a predictor may be computed from their own estimates."""
-    if variances.label != "known" or variances.assumed or sample_sizes(areas) is not None:
+    """Warn if errors that the user calls known may be computed from their own estimates."""
+    has_n = areas.stand_in is None and sample_sizes(areas) is not None
+    if variances.label != "known" or variances.assumed or has_n:
         return
     noisy = areas.sampled & ~areas.exact
     count = _area_count(areas, noisy)
@@ -178,7 +183,8 @@ def warn_if_tracking(areas: AreaData, variances: Variances) -> None:
     if abs(rank_correlation(variance, residual)) >= _least_link(count):
         message = phrase(
             'the standard errors move with the estimates, and under {variances="known"} they help '
-            "to predict them. If each error is computed from its estimate, as a percentage's is, "
-            "the intervals cover far too little. Then leave {variances=} out."
+            "to {role} them. If each error is computed from its estimate, as a percentage's is, "
+            "the intervals cover far too little. Then leave {variances=} out.",
+            role="predict" if areas.size is None else "weight",
         )
         warn(message, "coverage")

@@ -34,6 +34,7 @@ _RANKS = ("rank", "rank_lower", "rank_upper")
 _CHECK_NAMES = {
     "gain": "Gain", "agreement": "Agreement", "outliers": "Unusual areas", "leverage": "Influence",
     "mean_trend": "Level by size", "spread_trend": "Spread by size", "spatial": "Spatial pattern",
+    "total": "Overall mean",
 }  # fmt: skip
 
 

@@ -14,7 +14,8 @@ from cbp_bayes.report.text.glossary import extent, outcome_of, promise
 
 _VARIANCES = {
     "known": "The sampling variances were taken as known. If they are estimates from small "
-    "samples, the intervals are too narrow; sample sizes would let the model allow for that.",
+    "samples, the intervals are too narrow; sample sizes or populations would let the model allow "
+    "for that.",
     "shrink": "Variances from small samples are themselves uncertain, so each was drawn towards "
     "the others in line with its degrees of freedom.",
     "pool": "One variance for a respondent was pooled over all areas, as their own are uncertain.",

@@ -5,10 +5,14 @@ from cbp_bayes.studies.catalogue import (
     clusters,
     covariates,
     diagnostics,
+    published,
     real_populations,
     spatial,
     temporal,
 )
 
-_SUBJECTS = (area_level, real_populations, clusters, spatial, temporal, covariates, diagnostics)
+_SUBJECTS = (
+    *(area_level, real_populations, clusters, published),
+    *(spatial, temporal, covariates, diagnostics),
+)
 STUDIES = {name: study for module in _SUBJECTS for name, study in module.STUDIES.items()}

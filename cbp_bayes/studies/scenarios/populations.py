@@ -18,7 +18,7 @@ _LEAST_UNITS = 30
 #: A population with more areas is thinned, so that a study of it stays quick.
 _MOST_AREAS = 200
 #: Sample sizes follow the areas' sizes, from enough for a variance to this multiple of the median.
-_LEAST_N = 3
+LEAST_N = 3
 _MOST_TIMES_MEDIAN = 20
 
 
@@ -89,7 +89,7 @@ class RData:
         return Population(
             y=y.to_numpy(),
             size=size,
-            n=np.clip(n, _LEAST_N, _MOST_TIMES_MEDIAN * self.n).astype(int),
+            n=np.clip(n, LEAST_N, _MOST_TIMES_MEDIAN * self.n).astype(int),
             table=means.rename_axis("area" if time is None else ["area", "time"]).reset_index(),
             truth=cells["y"].mean().to_numpy(),
             formula=f"y ~ {' + '.join(self.covariates) or 1}",
