@@ -278,7 +278,9 @@ def total(estimates: xr.Dataset, level: float) -> Finding:
     text += f" ({_p_text(p)})."
     if record_of(estimates).benchmark is not None:
         return Finding("total", z, p, False, text, "The estimates follow their benchmark.")
-    advice = phrase("Bring them to the survey's overall figure with {cb.benchmark}.")
+    advice = phrase(
+        "Bring them to the survey's overall figure with {cb.benchmark}, weighted by population."
+    )
     return Finding("total", z, p, True, text, advice)
 
 

@@ -11,8 +11,8 @@ from cbp_bayes.results.labels import by_area
 
 #: The variables that can weight a total, from the best, each with its words.
 _WEIGHTS = {
-    "population_size": "by population",
     "region_weight": "as in the regions",
+    "population_size": "by population",
     "exposure": "by exposure",
     "n": "by sample size",
 }

@@ -39,7 +39,8 @@ def fit(
         areas: The data.
         method: `cbp-sized`, the CBP with effects that depend on sample size; `cbp`, the paper's;
             `cbp-plugin`, `cbp-multitau`, `obp`, `eblup-reml`, `eblup-ml`, `eblup-ure`, `eblup-fh`,
-            `eblup-adjusted` or `direct`. `auto` is `cbp-sized` where the areas have sample sizes.
+            `eblup-adjusted` or `direct`. `auto` is `cbp-sized` where the areas have sample sizes,
+            populations or shares.
             It is `cbp` without them, with neighbours or time, and if `variances` or `guard` is
             not at its default.
         variances: How the sampling variances are treated. `known` takes them as they are.

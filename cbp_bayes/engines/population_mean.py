@@ -31,7 +31,7 @@ def _shares(areas: AreaData, weights: Any) -> Array:
     if isinstance(weights, str):
         weights = column(areas.frame, weights).to_numpy()
     elif weights is None:
-        weights = np.ones(len(areas))
+        weights = np.ones(len(areas)) if areas.size is None else areas.size
     share = numbers_by_area(weights, areas.area, "weights", least=0)
     missing = (share > 0) & ~areas.sampled
     if missing.any():
@@ -76,7 +76,7 @@ def population_mean(
             `direct-compromise` or `spline`. The spline regresses on `n`, or without it on the
             precision.
         weights: Each area's part in the average: a column's name, a Series or dict keyed by area
-            code, or an array. The default is equal parts.
+            code, or an array. The default is the table's `size`, or else equal parts.
         variances: As in `fit`, for the estimate and its interval. By default the estimate takes
             them as known, and the interval allows for their error if `n` or `df` is given.
         draws: Number of bootstrap draws for an interval, such as 2000. The interval is centred on
@@ -92,6 +92,8 @@ def population_mean(
     check_choice("method", method, METHODS)
     share = _shares(areas, weights)
     sampled = areas.sampled
+    if variances is None and np.isnan(areas.variance[sampled]).any():
+        variances = "auto"  # An error of 0 cannot be taken as known.
     resolved = resolve(areas, "known" if variances is None else variances)
     variance = resolved.value[sampled]
     size = 1 / variance if areas.n is None else areas.n[sampled]

@@ -10,6 +10,7 @@ import pandas as pd
 from cbp_bayes.core.arrays import Array, Mask
 from cbp_bayes.core.selection.search import ranked
 from cbp_bayes.data.areas import AreaData, check_areas
+from cbp_bayes.data.direct.completion import completed_again
 from cbp_bayes.data.formula.rank import check_rank
 from cbp_bayes.errors import InputError, collecting_warnings, warn
 from cbp_bayes.messages import listing, phrase
@@ -56,12 +57,14 @@ class Selection:
 def with_columns(areas: AreaData, columns: Mask, **changes: Any) -> AreaData:
     """The areas with some of their columns of X, which are taken to have full rank."""
     errors = None if areas.covariate_se is None else areas.covariate_se[:, columns]
+    X = np.ascontiguousarray(areas.X[:, columns])
     return replace(
         areas,
-        X=np.ascontiguousarray(areas.X[:, columns]),
+        X=X,
         coef=tuple(name for name, used in zip(areas.coef, columns, strict=True) if used),
         covariate_se=errors if errors is not None and errors.any() else None,
         unfit="",
+        **completed_again(areas, X),
         **changes,
     )
 
@@ -200,6 +203,8 @@ def select(
     if criterion == "auto":
         criterion = "ebic"
     terms = _bounded(areas, candidates(areas, () if keep is None else keep))
+    # Candidates that are not chosen must not shape the data that the search sees.
+    areas = replace(areas, **completed_again(areas, areas.X[:, terms.columns(terms.kept)]))
     scorer = scorer_of(areas, terms, _variances(areas, variances))
     with collecting_warnings() as notices:
         _warn_of_unusable(scorer, terms)

@@ -258,9 +258,7 @@ def _for_link(areas: AreaData, spec: ModelSpec, settings: Settings, interval: st
         raise InputError(
             arg(option, interval if by_likelihood else method)
             + f" needs each estimate on the {areas.transform} scale, where some are infinite. "
-            + "Leave it out, or else "
-            + arg("transform")
-            + "."
+            + phrase("Leave it out, or leave {transform=} out.")
         )
     return replace(settings, method=method)
 

@@ -69,7 +69,7 @@ DERIVED = (
         parse=_parse_change,
     ),
     Option("regions", "COL", "Add a table of these larger regions."),
-    Option("region_weights", "COL", "Each area's weight, such as its population (equal)."),
+    Option("region_weights", "COL", "Each area's weight, as in a mean (--size, or else equal)."),
     Option("region_totals", None, "Regions and benchmarks are weighted sums, not means."),
     Option(
         "benchmark", "VALUE_OR_FILE",

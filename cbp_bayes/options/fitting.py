@@ -9,7 +9,7 @@ from cbp_bayes.options.declaration import Option
 METHOD = Option(
     "method",
     "NAME",
-    "auto (default: cbp-sized given sample sizes, else cbp), cbp-sized, cbp, cbp-plugin, "
+    "auto (default: cbp-sized given sizes or shares, else cbp), cbp-sized, cbp, cbp-plugin, "
     "cbp-multitau, obp, eblup-reml, eblup-ml, eblup-ure, eblup-fh, eblup-adjusted or direct.",
     pinned=True,
 )

@@ -127,6 +127,8 @@ def estimates_group(areas: AreaData, estimates: Estimates) -> xr.Dataset:
     by_row |= {"direct": areas.direct.copy(), "direct_se": areas.direct_se.copy(), **final}
     by_row["sampled"] = areas.sampled.copy()
     by_row |= {name: values.copy() for name, values in areas.extras.items()}
+    if areas.size is not None:
+        by_row["population_size"] = areas.size.copy()
     # The checks of a model's residuals also need the sample sizes and X.
     if "residual" in by_row:
         by_row |= {n: v for n, v in _sizes(areas, effective=True).items() if n not in by_row}

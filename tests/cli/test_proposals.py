@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -47,7 +48,9 @@ def test_a_file_with_no_codes():
 
 def test_a_population_is_proposed_and_zeros_are_kept():
     rows = "".join(f"E{i:02},{2 + i}.5,1.{i},{900 - 50 * i}\n" for i in range(8))
-    Path("t.csv").write_text(f"code,y,se,Total population\nE10,0,0,80\nE11,0,,60\n{rows}")
+    Path("t.csv").write_text(
+        f"code,y,se,Total population\nE10,0,0,80\nE11,0,,60\nE12,3,0,70\nE13,4,,75\n{rows}"
+    )
     last = run("inspect t.csv").stdout.splitlines()[-1]
     assert "--size 'Total population'" in last
     assert "--zero-variance" not in last
@@ -62,6 +65,11 @@ def test_a_population_is_proposed_and_zeros_are_kept():
     beside = last.removeprefix("cbp-bayes ").replace("t.csv", "bare.csv")
     run(beside + " --covariates sizes.csv --out b.csv --seed 1")
     assert Path("a.csv").read_text() == Path("b.csv").read_text()
+
+    run(last.removeprefix("cbp-bayes ") + " --benchmark 5 --out c.csv --seed 1")
+    assert np.average(
+        pd.read_csv("c.csv")["theta"], weights=table["Total population"]
+    ) == pytest.approx(5)
 
     compared = run(
         "compare t.csv --formula 'y ~ 1' --area code --se se --percent --transform logit"

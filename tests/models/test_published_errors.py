@@ -170,6 +170,7 @@ FORMS = {
     "log, populations": {"size": "pop", "transform": "log"},
     "logit alone": {"transform": "logit"},
     "arcsine alone": {"transform": "arcsine"},
+    "root, populations": {"size": "pop", "transform": "sqrt"},
     "events": {"events": "events", "n": "n", "transform": "logit"},
     "exposure": {"events": "events", "exposure": "n", "transform": "log"},
 }
@@ -223,13 +224,75 @@ def test_units_and_row_order_do_not_matter(seed, unit, transform):
     np.testing.assert_allclose(unit * first, second, rtol=1e-4)
 
 
-def test_a_zero_whose_error_is_withheld_is_still_fitted():
+@pytest.mark.parametrize(
+    ("mark", "options"),
+    [(np.nan, {"bounds": (0, 1)}), (np.nan, {"size": "pop"}), ("**", {"size": "pop"})],
+)
+def test_a_zero_whose_error_is_withheld_is_still_fitted(mark, options):
     table = shares()
-    zero = table["y"] == 0
-    expected = cb.fit(areas_of(table, bounds=(0, 1)))["theta"]
-    for mark in (np.nan, "**"):
-        withheld = table.assign(se=table["se"].astype(object).mask(zero, mark))
-        np.testing.assert_allclose(cb.fit(areas_of(withheld, bounds=(0, 1)))["theta"], expected)
+    withheld = table.assign(se=table["se"].astype(object).mask(table["y"] == 0, mark))
+    found, expected = (cb.fit(areas_of(rows, **options))["theta"] for rows in (withheld, table))
+    np.testing.assert_allclose(found, expected)
+
+
+@pytest.mark.parametrize(
+    ("mark", "options"), [("**", {}), (np.nan, {"missing_error": "unsampled"})]
+)
+def test_zeros_that_are_set_aside_get_a_warning(mark, options):
+    table = shares()
+    withheld = table.assign(se=table["se"].astype(object).mask(table["y"] == 0, mark))
+    with pytest.warns(cb.CbpWarning, match="set aside for want of an error.*biases"):
+        areas = areas_of(withheld, bounds=(0, 1), **options)
+    np.testing.assert_array_equal(cb.fit(areas, variances="known")["sampled"], table["y"] > 0)
+
+
+@pytest.mark.parametrize(
+    "options", [{"bounds": (0, 1)}, {"size": "pop", "transform": "log"}, {"size": "pop"}]
+)
+def test_a_missing_error_is_modelled_with_a_warning(options):
+    table = shares()
+    whole = cb.fit(areas_of(table, **options))["theta"]
+    table.loc[(table["y"] - table["y"].mean()).abs().idxmin(), "se"] = np.nan
+    with pytest.warns(cb.CbpWarning, match="'se' is missing for.*modelled"):
+        areas = areas_of(table, **options)
+    np.testing.assert_allclose(cb.fit(areas)["theta"], whole, atol=0.02)
+
+
+def test_one_event_in_a_tiny_sample_gives_no_wild_estimate():
+    table = shares(level=-5.5, K=80)
+    table.loc[0, ["y", "se", "n", "pop"]] = 1 / 3, 1 / 3, 3, 100
+    for transform in ("log", "logit"):
+        assert cb.fit(areas_of(table, n="n", transform=transform))["theta"][0] < 0.1
+
+
+@pytest.mark.parametrize("transform", ["log", "sqrt", None])
+def test_terms_that_select_drops_leave_no_trace(transform):
+    table = shares(2)
+    noise = pd.DataFrame(np.random.default_rng(1).normal(size=(K, 8))).add_prefix("z")
+    options = {"se": "se", "size": "pop", "transform": transform}
+    formula = "y ~ x + " + " + ".join(noise)
+    chosen = cb.select(
+        cb.AreaData.from_frame(formula, table.join(noise), **options), keep="x"
+    ).areas
+    assert len(chosen.coef) < 5
+    afresh = cb.AreaData.from_frame(chosen.formula, table.join(noise), **options)
+    np.testing.assert_allclose(cb.fit(chosen)["theta"], cb.fit(afresh)["theta"], rtol=1e-6)
+
+
+def test_the_root_of_a_zero_with_sample_sizes_gets_a_warning():
+    with pytest.warns(cb.CbpWarning, match='square root of an estimate of 0.*transform="log"'):
+        areas_of(shares(), n="n", transform="sqrt")
+
+
+def test_populations_weight_means_over_areas():
+    table = shares()
+    result = cb.fit(areas_of(table, size="pop"))
+    theta = result["theta"].to_numpy()
+    assert cb.aggregate(result)["theta"] == pytest.approx(np.average(theta, weights=table["pop"]))
+    assert cb.aggregate(result, total=True)["theta"] == pytest.approx(theta.sum())
+    flat = cb.AreaData.from_frame("y ~ 1", table, se="se", size="pop")
+    mean = cb.population_mean(flat, method="direct")["mean"]
+    assert mean == pytest.approx(np.average(table["y"], weights=table["pop"]))
 
 
 def test_an_error_of_zero_off_the_ends_gets_a_warning():
@@ -283,6 +346,6 @@ def test_the_total_is_checked_and_a_benchmark_mends_it():
     assert "by population" in found["finding"]
     assert "cb.benchmark" in found["advice"]
 
-    mended = cb.benchmark(result, weight @ table["y"], weights=table["pop"].to_numpy())
+    mended = cb.benchmark(result, weight @ table["y"])
     assert cb.diagnose(mended).findings.loc["total", "statistic"] == pytest.approx(0, abs=1e-9)
     assert not cb.diagnose(cb.fit(areas_of(shares(K=400), size="pop"))).findings["flagged"]["total"]

@@ -150,19 +150,22 @@ def _propose_cells(pair: Pair, kept: Mask, frame: pd.DataFrame, proposal: Propos
         proposal.add("missing", *missing[:_MOST_MISSING])
     if "n" in proposal.flags:
         return
-    # A zero is data, whatever its error, so no option may drop it or take it as exact.
+    # A zero is data, whatever its error. The options below would drop it or take it as exact.
     y = pair.estimate.numbers
     whole = 100 if "percent" in proposal.flags else 1 if _is_proportion(proposal) else 0
-    has_estimate = np.isfinite(y) & kept & (y != 0) & (y != whole)
-    if any(frame[c.name][has_estimate].isna().any() for c in pair.errors.values()):
+    has_estimate = np.isfinite(y) & kept
+    at_end = has_estimate & ((y == 0) | (y == whole))
+    missing_error = has_estimate & frame[[c.name for c in pair.errors.values()]].isna().any(axis=1)
+    if missing_error.any() and not missing_error[at_end].any():
         check = (
             "Some estimates have no error. If they are census counts, use --missing-error exact."
         )
         proposal.assume("missing_error", "unsampled", check)
-    if (_standard_errors(pair)[has_estimate] == 0).any():
+    zero_error = has_estimate & (_standard_errors(pair) == 0)
+    if zero_error.any() and not zero_error[at_end].any():
         check = (
             "Some errors are zero, and are taken as exact. If they come from tiny samples, "
-            "give --n or --size in its place."
+            "give --n or --size and leave --zero-variance out."
         )
         proposal.assume("zero_variance", "exact", check)
 

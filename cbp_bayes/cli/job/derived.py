@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cbp_bayes.cli.job.inputs import layer_columns, outcome_name, read_beside
+from cbp_bayes.cli.job.inputs import layer_columns, outcome_name, read_beside, weights_column
 from cbp_bayes.cli.outputs import endings
 from cbp_bayes.data.tables.align import numbers_by_area
 from cbp_bayes.data.tables.area_codes import area_codes
@@ -167,8 +167,8 @@ def _benchmarked(groups: Groups, flags: Flags, targets: Targets, table: pd.DataF
             "the benchmark is one figure for all areas, so the regions are not held to it.", "model"
         )
     factors = []
-    if "region_weights" in flags:
-        factors.append(_column_code(flags["region_weights"], flags, table))
+    if weights := weights_column(flags):
+        factors.append(_column_code(weights, flags, table))
     if len(_without_estimate(groups)):
         factors.append(_HAS_ESTIMATE)
     return benchmark(
@@ -226,7 +226,7 @@ def _without_estimate(groups: Groups) -> pd.Index:
 
 
 def _warn_of_weights(groups: Groups, flags: Flags) -> None:
-    if "region_weights" not in flags and "region_totals" not in flags:
+    if weights_column(flags) is None and "region_totals" not in flags:
         warn(
             "all areas weigh the same in means over them. Give --region-weights, such as their "
             "populations.",
@@ -245,7 +245,9 @@ def with_derived(
         _warn_of_weights(groups, flags)
     if targets is not None:
         groups = _benchmarked(groups, flags, targets, table)
-    facts = only(flags, "exceeds", "regions", "region_weights")
+    facts = only(flags, "exceeds", "regions")
+    if weights := weights_column(flags):
+        facts["region_weights"] = weights
     if "region_totals" in flags:
         facts["region_totals"] = 1
     variables = {}

@@ -197,10 +197,17 @@ def fit_options(flags: Flags, engine: str) -> dict[str, Any]:
     return options | {"engine": engine}
 
 
+def weights_column(flags: Flags) -> str | None:
+    """The column that weights regions and benchmarks. A table's populations do so in means."""
+    means = ("regions" in flags or "benchmark" in flags) and "region_totals" not in flags
+    by_size = means and "population" not in flags
+    return flags.get("region_weights", flags.get("size") if by_size else None)
+
+
 def plan_of(flags: Flags, engine: str, keep_draws: bool = True) -> Plan:
     """The checked plan, with paths where `with_tables` puts the tables."""
     plan = Plan.of(**fit_options(flags, engine), keep_draws=keep_draws)
-    carried = {"region": flags.get("regions"), "region_weight": flags.get("region_weights")}
+    carried = {"region": flags.get("regions"), "region_weight": weights_column(flags)}
     return replace(plan, carried={name: column for name, column in carried.items() if column})
 
 

@@ -26,6 +26,8 @@ _NEWTON_STEPS = 20
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
 #: An area adds at least this share to its prior's precision, so that its variance is finite.
 _LEAST_INFORMATION = 1e-6
+#: A normal observation lies at most this far beyond both the area's own estimate and its posterior.
+_OVERSHOOT = 1
 #: A count's variance is in proportion to its mean. That of an amount with zeros rises faster
 #: (Tweedie 1984). A sample's mean and variance err together, so a steeper slope is not believed.
 _POWERS = (1, 1.5)
@@ -56,11 +58,11 @@ class QuasiLikelihood:
         return factor * (self.y - theta), factor * curvature
 
     def start(self) -> Array:
-        """Each area's eta, with an estimate at an end moved halfway to the nearest other one."""
-        high = 1 if self.power is None else np.inf
-        inside = self.y[(self.y > 0) & (self.y < high)]
-        y = np.clip(self.y, inside.min() / 2, (inside.max() + high) / 2)
-        return logit(y) if self.power is None else np.log(y)
+        """Each area's own eta, after adding half an event so that it is finite."""
+        if self.power is None:
+            return logit((self.weight * self.y + 0.5) / (self.weight + 1))
+        one_event = self.weight ** (1 / (self.power - 2))  # the theta whose CV is 1
+        return np.log(self.y + one_event / 2)
 
 
 def _power(y: Array, unit_variance: Array, df: Array) -> float:
@@ -76,10 +78,12 @@ def quasi_likelihood(y: Array, se: Array, n: Array, error_df: Array, link: str) 
     An area's own dispersion rests on about as many df as it has events, or on its error's own if
     those are fewer, so it is shrunk towards the others'. One with no events takes theirs.
     """
-    measured = (y > 0) & (se > 0) & ((y < 1) | (link == "log"))
+    measured = (y > 0) & (se > 0) & ((y < 1) | (link != "logit"))
     unit_variance = (n * se**2)[measured]
     n_measured = n[measured]
-    power = _power(y[measured], unit_variance, n_measured) if link == "log" else None
+    power: float | None = None
+    if link != "logit":
+        power = _power(y[measured], unit_variance, n_measured) if link == "log" else 1
     V = (y * (1 - y) if power is None else y**power)[measured]
 
     own = np.zeros(len(y))
@@ -111,12 +115,20 @@ def posterior_moments(likelihood: QuasiLikelihood, mean: Array, tau2: float) -> 
 
 
 def normal_data(likelihood: QuasiLikelihood, X: Array) -> tuple[Array, Array]:
-    """Each area's normal observation of eta and its variance, under a regression on X."""
-    y = likelihood.start()
-    variance = 1 / likelihood.score_and_curvature(y)[1]
+    """Each area's normal observation of eta and its variance, under a regression on X.
+
+    One event where few were expected gives a vague observation far beyond the area's own estimate.
+    A model with a wider prior than this one would believe it. So it is brought in, and made as much
+    more precise as keeps the posterior mean.
+    """
+    y = own = likelihood.start()
+    variance = 1 / likelihood.score_and_curvature(own)[1]
     for _ in range(_ROUNDS):
         fitted, tau2 = quick_fit(y, X, variance)
         mean, posterior_variance = posterior_moments(likelihood, fitted, tau2)
         variance = tau2 / np.maximum(tau2 / posterior_variance - 1, _LEAST_INFORMATION)
-        y = mean + variance * (mean - fitted) / tau2
+        score = (mean - fitted) / tau2
+        reach = np.maximum((own - mean) * np.sign(score), 0) + _OVERSHOOT
+        variance /= np.maximum(variance * np.abs(score) / reach, 1)
+        y = mean + variance * score
     return y, variance

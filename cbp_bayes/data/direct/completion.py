@@ -1,11 +1,12 @@
 """Finish the direct estimates with what needs the covariates: stand-ins for n, and links."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from cbp_bayes.core.arrays import Array, Mask
-from cbp_bayes.core.fay_herriot.link import normal_data, quasi_likelihood
+from cbp_bayes.core.fay_herriot.link import QuasiLikelihood, normal_data, quasi_likelihood
 from cbp_bayes.data.direct.counts import Counts, unbiased_root, with_offset
 from cbp_bayes.data.direct.estimates import Direct
 from cbp_bayes.data.direct.stand_ins import from_population, from_shares, relative_sizes
@@ -30,6 +31,7 @@ def _with_stand_in(direct: Direct, X: Array, rows: Mask) -> Direct:
     else:
         assert size is not None
         variance = se**2 if direct.linked else np.nan_to_num(direct.variance[rows])
+        variance[np.isnan(direct.direct_se[rows]) & ~scale.at_end(y)] = np.nan
         stand_in = from_population(y if direct.linked else direct.y[rows], X, variance, size)
     return replace(direct, stand_in=stand_in.at_rows(rows))
 
@@ -46,20 +48,8 @@ def _with_sizes_for_one_df(direct: Direct, rows: Mask) -> Direct:
     return replace(direct, effective_n=effective_n)
 
 
-def _as_counts(direct: Direct) -> Direct:
-    """Shares on the arcsine scale as events in their stand-ins' trials, which zeros call for."""
-    assert direct.stand_in is not None
-    n = direct.stand_in.n
-    counts = with_offset(Counts("binomial", direct.scale.share(direct.direct) * n, n))
-    assert counts.added is not None
-    y = np.where(direct.exact, direct.y, unbiased_root(counts, counts.added))
-    variance = np.where(direct.exact, 0, counts.variance("arcsine"))
-    extras = direct.extras | {"adjusted": direct.scale.back(y)}
-    return replace(direct, y=y, variance=variance, counts=counts, extras=extras)
-
-
-def _with_link(direct: Direct, X: Array, rows: Mask) -> Direct:
-    """With the normal data that stand for the estimates under a log or logit link."""
+def _likelihood(direct: Direct, rows: Mask) -> tuple[QuasiLikelihood, float]:
+    """The quasi-likelihood of the estimates, and the unit in which it has them."""
     se = direct.direct_se
     if direct.stand_in is not None:
         n, df = direct.stand_in.n, direct.stand_in.df
@@ -70,16 +60,40 @@ def _with_link(direct: Direct, X: Array, rows: Mask) -> Direct:
         assert direct.counts is not None
         n, df = direct.counts.size, np.full(len(se), np.inf)
 
-    # A logit is of a share. Under the log, a unit near the estimates keeps their powers in range.
+    # A logit is of a share. Otherwise a unit near the estimates keeps their powers in range.
     y = direct.direct[rows]
     low, high = direct.scale.span if direct.transform == "logit" else (0, y.mean())
-    y = (y - low) / (high - low)
-    likelihood = quasi_likelihood(y, se[rows] / (high - low), n[rows], df[rows], direct.transform)
+    unit = high - low
+    scaled = (y - low) / unit, se[rows] / unit
+    return quasi_likelihood(*scaled, n[rows], df[rows], direct.transform), unit
+
+
+def _as_counts(direct: Direct, rows: Mask) -> Direct:
+    """Estimates on the arcsine or root scale as counts of events, whose zeros those scales take."""
+    assert direct.stand_in is not None
+    size = direct.stand_in.n.copy()
+    if direct.transform == "arcsine":
+        counts = Counts("binomial", direct.scale.share(direct.direct) * size, size)
+    else:
+        likelihood, unit = _likelihood(direct, rows)
+        size[rows] = likelihood.weight / unit
+        counts = Counts("poisson", direct.direct * size, size)
+    counts = with_offset(counts)
+    assert counts.added is not None
+    y = np.where(direct.exact, direct.y, unbiased_root(counts, counts.added))
+    variance = np.where(direct.exact, 0, counts.variance(direct.transform))
+    extras = direct.extras | {"adjusted": direct.scale.back(y)}
+    return replace(direct, y=y, variance=variance, counts=counts, extras=extras)
+
+
+def _with_link(direct: Direct, X: Array, rows: Mask) -> Direct:
+    """With the normal data that stand for the estimates under a log or logit link."""
+    likelihood, unit = _likelihood(direct, rows)
     normal = direct.y.copy()
     variance = direct.variance.copy()
     normal[rows], variance[rows] = normal_data(likelihood, X)
     if direct.transform == "log":
-        normal[rows] += np.log(high)
+        normal[rows] += np.log(unit)
     return replace(direct, y=normal, variance=variance, extras=direct.extras | {"linked_y": normal})
 
 
@@ -90,8 +104,20 @@ def completed(direct: Direct, X: Array) -> Direct:
     if not (direct.infers_n or direct.linked):
         return direct
     X = _pilot_columns(direct, X, rows)
+    direct = replace(direct, incomplete=direct)
     if direct.infers_n:
         direct = _with_stand_in(direct, X, rows)
-        if direct.transform == "arcsine" and direct.scale.at_end(direct.direct[rows]).any():
-            return _as_counts(direct)
+        ends = np.isin(direct.direct[rows], direct.scale.domain)
+        if direct.transform in ("arcsine", "sqrt") and ends.any():
+            return _as_counts(direct, rows)
     return _with_link(direct, X, rows) if direct.linked else direct
+
+
+def completed_again(direct: Direct, X: Array) -> dict[str, Any]:
+    """The fields that change when the regression gets other columns."""
+    if direct.incomplete is None:
+        return {}
+    again = completed(direct.incomplete, X)
+    return {
+        name: getattr(again, name) for name in ("y", "variance", "stand_in", "counts", "extras")
+    }

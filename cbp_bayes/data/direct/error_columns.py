@@ -263,6 +263,17 @@ def _read_errors(columns: Columns, area: Any) -> tuple[dict[str, Array], list[Ma
     return errors, list(marks.values())
 
 
+def _warn_of_lost_zeros(codes: np.ndarray) -> None:
+    if len(codes):
+        message = phrase(
+            "estimates of 0 or 100% were set aside for want of an error, in {areas}. That biases "
+            "all the others. To fit them, pass {n=} or {size=} and no {missing_error=}, or give "
+            "them an error of 0.",
+            areas=named_areas(codes),
+        )
+        warn(message, "data")
+
+
 def read_estimates(
     area: np.ndarray, columns: Columns, scale: Transform, options: OutcomeOptions
 ) -> RawEstimates:
@@ -283,7 +294,7 @@ def read_estimates(
     if "n" in columns or "df" in columns:
         # An estimate whose error is withheld can have that error modelled.
         unusable &= np.isnan(direct) | (options.missing_error == "unsampled")
-    elif options.missing_error is None and (scale.is_share or "size" in columns):
+    elif options.missing_error is None and "size" in columns:
         # So can that of a zero, which publishers often withhold.
         unusable &= ~scale.at_end(direct)
     sampled = ~(np.isnan(direct) | censored | unusable)
@@ -298,6 +309,8 @@ def read_estimates(
         else:
             unusable |= blank
             sampled &= ~blank
+
+    _warn_of_lost_zeros(area[unusable & scale.at_end(direct)])
 
     y = np.where(sampled, direct, np.nan)
     check_range(y, area, columns["y"].name, scale)

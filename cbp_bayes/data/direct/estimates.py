@@ -42,6 +42,10 @@ _IF_AT_END = phrase(
     "each area's population as {size=}, or for a share {percent=True} or {bounds=(0, 1)}; two "
     'other areas must then have an error. For census counts, pass {zero_variance="exact"}.'
 )
+_ROOT_OF_ZERO = phrase(
+    "the square root of an estimate of 0 lies too low, so intervals cover too little. Leave "
+    '{transform=} out, or pass {transform="log"}, which allows for zeros.'
+)
 _IF_MISSING = phrase(
     'If these estimates have no sampling error, pass {missing_error="exact"}; to predict them '
     'from the other areas, pass {missing_error="unsampled"}; or pass {n=} to model their errors.'
@@ -72,6 +76,7 @@ class Direct:
     infers_n: bool = False  # whether shares or populations stand in for the sample sizes
     stand_in: StandIn | None = None  # what they give
     linked: bool = False  # whether `y` and `variance` are a link's, since some log is infinite
+    incomplete: "Direct | None" = None  # before those two, which depend on the covariates
     #: Text by area that results carry as coordinates: `label`, and the parts of a compound code.
     names: dict[str, np.ndarray] = field(default_factory=dict)
     #: Numbers by area that results carry as variables, such as a design's `deff`.
@@ -137,19 +142,28 @@ def _can_infer_n(
     at_end = raw.sampled & ~exact & scale.at_end(raw.direct)
     measured = raw.sampled & ~exact & ~zero & np.isfinite(raw.model_se)
     can = (scale.is_share or has_size) and bool(np.sum(measured & ~at_end) >= 2)
+    missing = raw.sampled & ~at_end & np.isnan(raw.se)
+    unexplained = zero & ~exact & ~at_end
     if not can:
         fault = "at an end of its range, with no error on the model's scale,"
         refuse(at_end & ~measured, area, raw.outcome, fault, _IF_AT_END)
-    refuse(raw.sampled & ~at_end & np.isnan(raw.se), area, raw.error, "missing", _IF_MISSING)
-    unexplained = zero & ~exact & ~at_end
-    if not can:
         refuse(unexplained, area, raw.error, "zero, or next to zero beside the others,", _IF_ZERO)
-    elif unexplained.any():
+        refuse(missing, area, raw.error, "missing", _IF_MISSING)
+    if missing.any():
+        message = phrase(
+            "column {name} is missing for {areas}, so their variances are modelled. If they have "
+            'no sampling error, pass {missing_error="exact"}.',
+            name=repr(raw.error),
+            areas=named_areas(area[missing]),
+        )
+        warn(message, "data")
+    if unexplained.any():
         message = phrase(
             "column {name} is zero for {areas}. That is taken for a sample whose answers all tied, "
-            'and the variance is modelled. For census counts, pass {zero_variance="exact"}.',
+            'and the variance is modelled. For census counts, pass {zero_variance="exact"}.{hint}',
             name=repr(raw.error),
             areas=named_areas(area[unexplained]),
+            hint="" if has_size else phrase(" If large areas' errors round to 0, pass {size=}."),
         )
         warn(message, "data")
     return can
@@ -204,6 +218,8 @@ def settle(
         effective_n = sizes.effective_n
         if effective_n is None:
             infers_n = _can_infer_n(area, raw, scale, sizes.population is not None, exact, zero)
+        elif scale.name == "sqrt" and np.any((y == 0) & ~exact):
+            warn(_ROOT_OF_ZERO, "coverage")
     if linked:
         _check_link(area, raw, scale, exact, np.isinf(model_y))
     direct = Direct(

@@ -57,9 +57,9 @@ def relative_sizes(variance: Array, size: Array) -> Array:
 def from_population(y: Array, X: Array, variance: Array, size: Array) -> StandIn:
     """Sample sizes that grow with the population as fast as the variances fall with it."""
     relative_size = relative_sizes(variance, size)
-    unit_variance = np.nan_to_num(variance * relative_size)
-    level = unit_variance.mean()
-    df = error_df(y, X, unit_variance / level, level / relative_size, relative_size)
+    level = np.nanmean(variance * relative_size)
+    ratio = np.nan_to_num(variance * relative_size / level)
+    df = error_df(y, X, ratio, level / relative_size, relative_size)
     return StandIn((np.median(df) + 1) * relative_size, df, np.ones(len(y)))
 
 

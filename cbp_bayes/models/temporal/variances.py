@@ -54,7 +54,7 @@ def at_period_levels(areas: AreaData, panel: Panel, variances: Variances) -> Var
     """Blended variances, moved towards each period's own level."""
     if variances.smoothed is not None:
         smoothed = at_period_levels(areas, panel, variances.smoothed)
-        return replace(variances, smoothed=smoothed, note=smoothed.note)
+        return replace(variances, smoothed=smoothed)
     moved = _at_levels(areas, variances, panel.period_index)
     if moved is variances:
         return variances

@@ -56,7 +56,9 @@ def with_stand_ins(areas: AreaData) -> AreaData:
     if stand_in is None:
         return areas
     variance = np.where(areas.exact, 0, areas.variance * stand_in.factor)
-    se = np.nan_to_num(areas.direct_se)  # Only a zero can lack its error, and its answers tied.
+    # A zero's answers all tied, even if its error is missing.
+    tied = areas.scale.at_end(areas.direct) & np.isnan(areas.direct_se)
+    se = np.where(tied, 0, areas.direct_se)
     return replace(areas, effective_n=stand_in.n, df=stand_in.df, variance=variance, direct_se=se)
 
 

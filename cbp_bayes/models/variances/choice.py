@@ -71,12 +71,16 @@ def _by_stand_ins(areas: AreaData) -> Variances:
     Shares with no populations and no zeros could always be fitted on their published errors. Those
     still give the estimates of the paper's methods, and only the size model takes the blend.
     """
-    blend = blended(with_stand_ins(areas))
     source = "each share and its error" if areas.scale.is_share else "each area's population"
-    note = f"No sample sizes were given, so they were inferred from {source}. {blend.note}"
-    blend = replace(blend, note=note, assumed=True)
+    opening = f"No sample sizes were given, so they were inferred from {source}."
+    if areas.from_counts:
+        note = f"{opening} The estimates were taken as counts of events in samples of those sizes."
+        return replace(known(areas), note=note, assumed=True)
+    blend = blended(with_stand_ins(areas))
+    blend = replace(blend, note=f"{opening} {blend.note}", assumed=True)
     if areas.size is not None or np.isnan(areas.variance[areas.sampled]).any():
         return blend
+    note = f"The estimates take the errors as known, and the intervals do not. {blend.note}"
     return replace(known(areas), note=note, assumed=True, smoothed=blend)
 
 
@@ -85,7 +89,7 @@ def _of_link(areas: AreaData, variances: Any) -> Variances:
     if not (isinstance(variances, str) and variances == "auto"):
         raise InputError(
             f"some estimates are infinite on the {areas.transform} scale, so the variances are "
-            + phrase("modelled with them. Leave {variances=} out, or else {transform=}.")
+            + phrase("modelled with them. Leave {variances=} out, or leave {transform=} out.")
         )
     note = (
         f"Some estimates are at an end of their range, so the {areas.transform} was taken of each "
@@ -115,7 +119,7 @@ def resolve(areas: AreaData, variances: Any) -> Variances:
         return _named(areas, str(variances))
     if areas.effective_n is not None and (areas.sampled & ~areas.exact).any():
         return blended(areas)
-    if areas.stand_in is not None and not areas.from_counts:
+    if areas.stand_in is not None:
         return _by_stand_ins(areas)
     return smoothed_for_intervals(areas, replace(known(areas), assumed=True))
 

@@ -48,7 +48,10 @@ _LEAST_TAU2_SHARE = 0.25
 
 
 def sample_sizes(areas: AreaData) -> Array | None:
-    """The areas' sizes, in whichever form the data have them. A stand-in is none."""
+    """The sample sizes in whichever form they were given, or failing that the populations.
+
+    Sizes that were inferred from the errors are never returned, as these may predict a level.
+    """
     if areas.stand_in is not None:
         return areas.size
     if areas.effective_n is not None:

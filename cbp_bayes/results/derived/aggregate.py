@@ -10,6 +10,7 @@ from scipy import sparse
 from scipy.special import ndtri, stdtrit
 
 from cbp_bayes.core.arrays import Array, Index
+from cbp_bayes.data.tables.align import numbers_by_area
 from cbp_bayes.data.tables.area_codes import area_codes
 from cbp_bayes.data.transforms import scale_of
 from cbp_bayes.errors import InputError
@@ -47,6 +48,13 @@ class Weighting:
         self.by = KeyedValues("all" if by is None else by, result, "by")
         self.weights = KeyedValues(1.0 if weights is None else weights, result, "weights")
         self.total = total
+        self.by_population = weights is None and not total
+
+    def _weights(self, part: Part) -> Array:
+        if not (self.by_population and "population_size" in part.estimates):
+            return self.weights.numbers(part, least=0)
+        sizes = part.estimates["population_size"].to_numpy()
+        return numbers_by_area(sizes, part.estimates["area"].to_numpy(), "size", least=0)
 
     def regions(self, part: Part) -> Regions:
         """The checked regions of one group and period."""
@@ -57,7 +65,7 @@ class Weighting:
         codes = area_codes(labels, "by", unique=False)
         member = pd.factorize(keys(codes))[0]
         names = codes[np.unique(member, return_index=True)[1]]
-        weight = self.weights.numbers(part, least=0)
+        weight = self._weights(part)
         if (gaps := (weight > 0) & np.isnan(part.estimates["theta"].to_numpy())).any():
             raise InputError(
                 f"there is no estimate for {counted(area[gaps])}. Give them a weight of 0 to leave "
@@ -89,7 +97,8 @@ def aggregate(
         by: Each area's region, as a Series or dict keyed by area code, or an array in the areas'
             order. The default is one region, `all`. With groups or periods it may also be a
             column of the fitted table, or be keyed by group, period and area.
-        weights: Each area's weight, such as its population, in the same forms.
+        weights: Each area's weight, such as its population, in the same forms. A mean's default is
+            the table's `size`, if it had one. Otherwise it is 1.
         total: Give the weighted sum, and not the weighted mean.
         ci_prob: Level of the intervals. The default is the result's own.
 

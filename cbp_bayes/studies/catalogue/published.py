@@ -134,7 +134,9 @@ _SIZES = Study(
     baseline=("given n", partial(_given, n="n")),
 )
 STUDIES = {
-    "league-sizes": _SIZES,
+    "league-sizes": replace(
+        _SIZES, methods=_DEFAULT | {"given n and sizes": partial(_given, n="n", size="size")}
+    ),
     "league-shares": replace(
         _SIZES,
         title="Real shares with their errors alone, zeros included",
