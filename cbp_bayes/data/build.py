@@ -10,7 +10,7 @@ from scipy.special import chdtr
 
 from cbp_bayes.core.arrays import Array, Mask, triangular_factor
 from cbp_bayes.data.checks.total_rows import find_totals
-from cbp_bayes.data.direct.completion import completed
+from cbp_bayes.data.direct.completion import completed, warn_of_separation
 from cbp_bayes.data.direct.counts import Counts, effective_counts, with_offset
 from cbp_bayes.data.direct.error_columns import (
     ERROR_COLUMNS,
@@ -45,7 +45,7 @@ from cbp_bayes.data.tables.area_codes import area_codes, parts_of
 from cbp_bayes.data.transforms import Transform, make_scale
 from cbp_bayes.errors import InputError, warn
 from cbp_bayes.files.columns import column, find_column, tidy
-from cbp_bayes.messages import arg, phrase
+from cbp_bayes.messages import Text, arg, phrase
 
 #: The roles that a table's columns can have, besides the estimate's.
 _COLUMNS = (*ERROR_COLUMNS, "n", "df", "size", "events", "exposure")
@@ -86,6 +86,14 @@ def _warn_of_little_scatter(direct: Direct, X: Array) -> None:
     warn(text, "data")
 
 
+def _completed(direct: Direct, X: Array, unfit: Text) -> Direct:
+    """Terms that only `select` can use are no regression yet."""
+    if unfit:
+        return completed(direct, X[:, :0])
+    warn_of_separation(direct, X)
+    return completed(direct, X)
+
+
 def _regression_fields(direct: Direct, rows: Rows, given: Given) -> dict[str, Any]:
     """The fields of `AreaData`, but for `call` and `notices`."""
     name, terms = split_formula(given["formula"])
@@ -101,7 +109,7 @@ def _regression_fields(direct: Direct, rows: Rows, given: Given) -> dict[str, An
     for totals in find_totals(rows.table, code_columns, rows.area, direct.direct, direct.direct_se):
         warn(totals.message, "totals")
     cautions(terms, used, area, direct.sampled)
-    direct = completed(direct, X[:, :0] if unfit else X)
+    direct = _completed(direct, X, unfit)
     if not unfit:
         _warn_of_little_scatter(direct, X)
     if errors is not None:
@@ -201,7 +209,7 @@ def array_fields(given: Given) -> dict[str, Any]:
     X, names = _matrix(given["X"], count)
     check_finite(X, names, codes)
     unfit = rank_fault(X, names, direct.sampled, codes, given["candidates"])
-    return vars(completed(direct, X[:, :0] if unfit else X)) | {
+    return vars(_completed(direct, X, unfit)) | {
         "X": X,
         "coef": names,
         "formula": "y ~ 1" if given["X"] is None else f"y ~ 0 + {' + '.join(names)}",

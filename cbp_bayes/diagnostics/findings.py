@@ -269,12 +269,12 @@ def total(estimates: xr.Dataset, level: float) -> Finding:
         return _untested("total", "The total was not tested: the direct one has no known error.")
     z = (estimated - direct) / se
     p = 2 * ndtr(-abs(z))
-    text = f"Weighted {weighting}, the estimates' mean agrees with the direct ones'."
+    text = f"Weighted {weighting}, the estimates' mean agrees with the direct mean."
     if p >= level:
         return Finding("total", z, p, False, text)
     side = "above" if z > 0 else "below"
     gap = f"{abs(estimated / direct - 1):.1%}" if direct > 10 * se else f"{abs(z * se):.3g}"
-    text = f"Weighted {weighting}, the estimates' mean is {gap} {side} the direct ones'"
+    text = f"Weighted {weighting}, the estimates' mean is {gap} {side} the direct mean"
     text += f" ({_p_text(p)})."
     if record_of(estimates).benchmark is not None:
         return Finding("total", z, p, False, text, "The estimates follow their benchmark.")

@@ -46,6 +46,9 @@ def test_the_power_of_size_is_the_gamma_regressions(b):
     rng = np.random.default_rng(1)
     size = rng.lognormal(8, 1, 300)
     variance = size**-b * rng.chisquare(3, 300) * (rng.random(300) > 0.1)
+    found = relative_sizes(variance, size)
+    # The variance that lies furthest above the curve counts as the next one does.
+    variance = np.minimum(variance, np.sort(variance * found)[-2] / found)
     x = np.log(size) - 8
 
     def deviance(pair):
@@ -54,7 +57,7 @@ def test_the_power_of_size_is_the_gamma_regressions(b):
 
     fitted = minimize(deviance, [np.log(variance.mean()), 0.5], method="Nelder-Mead", tol=1e-10).x
     expected = (size / np.median(size)) ** fitted[1]
-    np.testing.assert_allclose(relative_sizes(variance, size), expected, rtol=1e-5)
+    np.testing.assert_allclose(found, expected, rtol=1e-5)
 
 
 def test_populations_stand_in_for_sample_sizes():
@@ -277,6 +280,33 @@ def test_terms_that_select_drops_leave_no_trace(transform):
     assert len(chosen.coef) < 5
     afresh = cb.AreaData.from_frame(chosen.formula, table.join(noise), **options)
     np.testing.assert_allclose(cb.fit(chosen)["theta"], cb.fit(afresh)["theta"], rtol=1e-6)
+
+
+@pytest.mark.parametrize("transform", [None, "log", "sqrt"])
+def test_a_rare_rate_keeps_the_fall_of_its_variances(transform):
+    """No small area has an event, so their errors are the least."""
+    table = shares(level=-5, K=150)
+    table.loc[table["pop"] < table["pop"].median(), ["y", "se"]] = 0
+    stand_in = areas_of(table, size="pop", transform=transform).stand_in
+    assert np.polyfit(np.log(table["pop"]), np.log(stand_in.n), 1)[0] > 0.9
+
+
+def test_one_wild_error_among_populations_is_named():
+    table = shares(level=-1)
+    table.loc[table["pop"].idxmax(), "se"] *= 100
+    areas = areas_of(table, size="pop")
+    assert np.polyfit(np.log(table["pop"]), np.log(areas.stand_in.n), 1)[0] > 0.7
+    with pytest.warns(cb.CbpWarning, match=f"more than doubled.*area {table['pop'].idxmax()},"):
+        cb.fit(areas)
+
+
+def test_a_category_with_no_events_gets_a_warning_under_a_link():
+    table = shares()
+    table["zone"] = np.arange(K) % 3
+    table.loc[table["zone"] == 1, ["y", "se"]] = 0
+    with pytest.warns(cb.CbpWarning, match=r"inform the regression in 20 areas \(1, 4, 7"):
+        cb.AreaData.from_frame("y ~ C(zone)", table, se="se", n="n", transform="logit")
+    assert not areas_of(table, n="n", transform="logit").warnings
 
 
 def test_the_root_of_a_zero_with_sample_sizes_gets_a_warning():

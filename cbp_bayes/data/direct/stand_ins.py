@@ -40,7 +40,8 @@ class StandIn:
 def relative_sizes(variance: Array, size: Array) -> Array:
     """(size / median)^b, for the b from 0 to 1 of the gamma regression of variances on log size.
 
-    Variances of 0 count, and those that are not finite do not.
+    Variances of 0 count, and those that are not finite do not. The one that lies furthest above
+    the curve counts as the next one does, so that no single wild error sets b.
     """
     measured = np.isfinite(variance)
     log_size = np.log(size[measured])
@@ -48,6 +49,7 @@ def relative_sizes(variance: Array, size: Array) -> Array:
 
     def score(b: float) -> float:
         unit_variance = variance[measured] * np.exp(b * centred)
+        unit_variance = np.minimum(unit_variance, np.partition(unit_variance, -2)[-2])
         return unit_variance @ centred / unit_variance.sum()
 
     b = 0 if score(0) >= 0 else 1 if score(1) <= 0 else brentq(score, 0, 1)
@@ -55,8 +57,15 @@ def relative_sizes(variance: Array, size: Array) -> Array:
 
 
 def from_population(y: Array, X: Array, variance: Array, size: Array) -> StandIn:
-    """Sample sizes that grow with the population as fast as the variances fall with it."""
-    relative_size = relative_sizes(variance, size)
+    """Sample sizes that grow with the population as fast as the variances fall with it.
+
+    Under a rare outcome most small areas have an estimate and an error of 0, which hide that fall.
+    It is then read from the other areas' variances over their estimates, as for a count.
+    """
+    falling = variance
+    if y.min() == 0 and np.sum(variance[y > 0] > 0) >= 2:
+        falling = variance / np.where(y > 0, y, np.nan)
+    relative_size = relative_sizes(falling, size)
     level = np.nanmean(variance * relative_size)
     ratio = np.nan_to_num(variance * relative_size / level)
     df = error_df(y, X, ratio, level / relative_size, relative_size)

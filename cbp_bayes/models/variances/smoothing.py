@@ -148,8 +148,7 @@ def blended(areas: AreaData) -> Variances:
     else:
         variances = _mixed(individual, variances, share)
 
-    rows = areas.area if areas.panel is None else areas.panel.row_names
-    _warn_if_inflated(rows[noisy], unit, df, variances.value[noisy] * n)
+    _warn_if_inflated(areas, noisy, unit, df, variances.value[noisy] * n)
 
     scalars = individual.scalars | {
         "prior_variance": float(pooled_unit),
@@ -161,19 +160,28 @@ def blended(areas: AreaData) -> Variances:
     return replace(variances, label="blend", scalars=scalars, note=note, slope=slope)
 
 
-def _warn_if_inflated(codes: np.ndarray, unit: Array, df: Array, modelled: Array) -> None:
+def _warn_if_inflated(
+    areas: AreaData, noisy: Mask, unit: Array, df: Array, modelled: Array
+) -> None:
     """Warn if most large samples' variances were raised far, as one wild error can cause."""
-    large = (df >= _LARGE_SAMPLE_DF) & (unit > 0)
-    if np.sum(large & (modelled > _INFLATED * unit)) > max(large.sum() / 2, 2):
-        message = phrase(
-            "smoothing more than doubled the standard errors of most large samples. Check that of "
-            "area {area}, whose respondents seem to vary the most: if it is a mistake, the other "
-            "estimates are shrunk too far. If the outcome is very skewed, the smoothing is needed. "
-            'If neither holds, pass {variances="known"}, and {method="cbp-sized"} unless you have '
-            "neighbours or periods.",
-            area=str(codes[unit.argmax()]),
+    # Inferred degrees of freedom tell only which samples are the larger ones.
+    least_df = _LARGE_SAMPLE_DF if areas.stand_in is None else np.median(df)
+    large = (df >= least_df) & (unit > 0)
+    if np.sum(large & (modelled > _INFLATED * unit)) <= max(large.sum() / 2, 2):
+        return
+    rows = areas.area if areas.panel is None else areas.panel.row_names
+    message = phrase(
+        "smoothing more than doubled the standard errors of most large samples. Check that of "
+        "area {area}, whose respondents seem to vary the most: if it is a mistake, the other "
+        "estimates are shrunk too far. If the outcome is very skewed, the smoothing is needed.",
+        area=str(rows[noisy][unit.argmax()]),
+    )
+    if (unit > 0).all() and not areas.scale.is_share:
+        message += phrase(
+            ' If neither holds, pass {variances="known"}. Where the method is cbp-sized, name it '
+            "too, or it changes."
         )
-        warn(message, "data")
+    warn(message, "data")
 
 
 def _ratio_slope(ratio: Array, residual: Array, standardised: Array) -> float:

@@ -10,7 +10,6 @@ from scipy import sparse
 from scipy.special import ndtri, stdtrit
 
 from cbp_bayes.core.arrays import Array, Index
-from cbp_bayes.data.tables.align import numbers_by_area
 from cbp_bayes.data.tables.area_codes import area_codes
 from cbp_bayes.data.transforms import scale_of
 from cbp_bayes.errors import InputError
@@ -54,7 +53,10 @@ class Weighting:
         if not (self.by_population and "population_size" in part.estimates):
             return self.weights.numbers(part, least=0)
         sizes = part.estimates["population_size"].to_numpy()
-        return numbers_by_area(sizes, part.estimates["area"].to_numpy(), "size", least=0)
+        if (gaps := np.isnan(sizes)).any():
+            areas = counted(part.estimates["area"].to_numpy()[gaps])
+            raise InputError(f"there is no size for {areas}. Give every area one, or pass weights.")
+        return sizes
 
     def regions(self, part: Part) -> Regions:
         """The checked regions of one group and period."""
