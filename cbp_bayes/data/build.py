@@ -9,8 +9,9 @@ import pandas as pd
 from scipy.special import chdtr
 
 from cbp_bayes.core.arrays import Array, Mask, triangular_factor
+from cbp_bayes.data.checks.outcome_form import warn_of_separation, warn_of_totals
 from cbp_bayes.data.checks.total_rows import find_totals
-from cbp_bayes.data.direct.completion import completed, warn_of_separation
+from cbp_bayes.data.direct.completion import completed
 from cbp_bayes.data.direct.counts import Counts, effective_counts, with_offset
 from cbp_bayes.data.direct.error_columns import (
     ERROR_COLUMNS,
@@ -88,6 +89,7 @@ def _warn_of_little_scatter(direct: Direct, X: Array) -> None:
 
 def _completed(direct: Direct, X: Array, unfit: Text) -> Direct:
     """Terms that only `select` can use are no regression yet."""
+    warn_of_totals(direct)
     if unfit:
         return completed(direct, X[:, :0])
     warn_of_separation(direct, X)

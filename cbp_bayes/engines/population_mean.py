@@ -74,11 +74,12 @@ def population_mean(
         areas: Data with the formula `y ~ 1`.
         method: `cbp`, `cbp-plugin`, `obp`, `eblup-reml`, `direct`, `min-variance`,
             `direct-compromise` or `spline`. The spline regresses on `n`, or without it on the
-            precision.
+            table's `size`, or else on the precision.
         weights: Each area's part in the average: a column's name, a Series or dict keyed by area
             code, or an array. The default is the table's `size`, or else equal parts.
         variances: As in `fit`, for the estimate and its interval. By default the estimate takes
-            them as known, and the interval allows for their error if `n` or `df` is given.
+            them as known, and the interval allows for their error if `n` or `df` is given. With a
+            `size`, or errors of 0, the default is `auto`.
         draws: Number of bootstrap draws for an interval, such as 2000. The interval is centred on
             the estimate and allows for its bias, so it is never narrower than the direct one.
         ci_prob: Level of the interval.
@@ -92,11 +93,12 @@ def population_mean(
     check_choice("method", method, METHODS)
     share = _shares(areas, weights)
     sampled = areas.sampled
-    if variances is None and np.isnan(areas.variance[sampled]).any():
-        variances = "auto"  # An error of 0 cannot be taken as known.
+    if variances is None and (areas.size is not None or np.isnan(areas.variance[sampled]).any()):
+        variances = "auto"
     resolved = resolve(areas, "known" if variances is None else variances)
     variance = resolved.value[sampled]
-    size = 1 / variance if areas.n is None else areas.n[sampled]
+    given = areas.size if areas.n is None else areas.n
+    size = 1 / variance if given is None else given[sampled]
     average = estimate_average(areas.y[None, sampled], variance, share[sampled], size, method)
     scalars = {name: values[0] for name, values in vars(average).items() if values is not None}
     record = Record(method=method, variances=resolved.label)

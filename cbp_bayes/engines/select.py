@@ -10,6 +10,7 @@ import pandas as pd
 from cbp_bayes.core.arrays import Array, Mask
 from cbp_bayes.core.selection.search import ranked
 from cbp_bayes.data.areas import AreaData, check_areas
+from cbp_bayes.data.checks.outcome_form import warn_of_separation
 from cbp_bayes.data.direct.completion import completed_again
 from cbp_bayes.data.formula.rank import check_rank
 from cbp_bayes.errors import InputError, collecting_warnings, warn
@@ -215,6 +216,9 @@ def select(
     if criterion != "ebic":
         exhaustive = scorer.search(criterion)
     chosen, table = _table(scorer, terms, criterion)
+    with collecting_warnings() as of_chosen:
+        if areas.unfit:  # Otherwise the data were checked when they were built.
+            warn_of_separation(areas, areas.X[:, terms.columns(chosen)])
     record = _record(areas, table, criterion, exhaustive, scorer.noise.share)
     models = candidate_models(areas, scorer, chosen)
     selected = with_columns(
@@ -222,7 +226,7 @@ def select(
         terms.columns(chosen),
         formula=terms.formula(areas.formula, chosen),
         record=merged(areas.record, record),
-        notices=(*areas.notices, *notices),
+        notices=(*areas.notices, *notices, *of_chosen),
         selection=SelectionMade(call.using(criterion=criterion), models),
     )
     return Selection(selected, terms.chosen(chosen), table, criterion)

@@ -75,3 +75,12 @@ def test_a_population_is_proposed_and_zeros_are_kept():
         "compare t.csv --formula 'y ~ 1' --area code --se se --percent --transform logit"
     )
     assert "eblup-reml" in compared.stdout
+
+
+def test_with_a_population_no_error_of_zero_is_taken_as_exact():
+    rows = "".join(f"E{i:02},{2 + i}.5,1.{i},{900 - 50 * i}\n" for i in range(8))
+    Path("t.csv").write_text(f"code,y,se,population\nE12,3,0,70\nE13,4,,75\n{rows}")
+    last = run("inspect t.csv").stdout.splitlines()[-1]
+    assert "--size population" in last
+    assert "--zero-variance" not in last
+    assert "--missing-error" not in last

@@ -307,6 +307,29 @@ def test_a_category_with_no_events_gets_a_warning_under_a_link():
     with pytest.warns(cb.CbpWarning, match=r"inform the regression in 20 areas \(1, 4, 7"):
         cb.AreaData.from_frame("y ~ C(zone)", table, se="se", n="n", transform="logit")
     assert not areas_of(table, n="n", transform="logit").warnings
+    collinear = "y ~ C(zone) + x + I(2 * x)"
+    areas = cb.AreaData.from_frame(
+        collinear, table, se="se", n="n", transform="logit", candidates=True
+    )
+    with pytest.warns(cb.CbpWarning, match="inform the regression in 20 areas"):
+        cb.select(areas, keep="C(zone)")
+
+
+def test_two_areas_with_events_give_one_answer_in_any_unit():
+    y, se = [0, 4.1, 1.9, 0, 0, 0], [0, 2.9, 1.1, 0, 0, 0]
+    size = np.array([900, 21_000, 60_000, 1500, 3200, 26_000])
+    for unit in (1, 1000):
+        n = cb.AreaData.from_arrays(y, se=se, size=size / unit).stand_in.n
+        # Their se^2 / y fall 3.2-fold, which is a little faster than their sizes rise.
+        np.testing.assert_allclose(n / n[0], size / size[0])
+
+
+def test_totals_as_the_outcome_get_a_warning():
+    table = shares(level=-1)
+    assert not areas_of(table, size="pop").warnings
+    totals = table.assign(y=table["y"] * table["pop"], se=table["se"] * table["pop"])
+    with pytest.warns(cb.CbpWarning, match="as totals do.*Divide"):
+        areas_of(totals, size="pop")
 
 
 def test_the_root_of_a_zero_with_sample_sizes_gets_a_warning():

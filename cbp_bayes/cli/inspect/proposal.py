@@ -148,7 +148,7 @@ def _propose_cells(pair: Pair, kept: Mask, frame: pd.DataFrame, proposal: Propos
         proposal.assume("brackets", "flag", check)
     if missing := sorted(word for word in words if not re.search(r"\d|^#", word)):
         proposal.add("missing", *missing[:_MOST_MISSING])
-    if "n" in proposal.flags:
+    if "n" in proposal.flags or "size" in proposal.flags:
         return
     # A zero is data, whatever its error. The options below would drop it or take it as exact.
     y = pair.estimate.numbers

@@ -4,15 +4,12 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.linalg import null_space
 
-from cbp_bayes.core.arrays import Array, Mask, triangular_factor
+from cbp_bayes.core.arrays import Array, Mask
 from cbp_bayes.core.fay_herriot.link import QuasiLikelihood, normal_data, quasi_likelihood
 from cbp_bayes.data.direct.counts import Counts, unbiased_root, with_offset
 from cbp_bayes.data.direct.estimates import Direct
 from cbp_bayes.data.direct.stand_ins import from_population, from_shares, relative_sizes
-from cbp_bayes.errors import warn
-from cbp_bayes.messages import named_areas, phrase
 
 
 def _pilot_columns(direct: Direct, X: Array, rows: Mask) -> Array:
@@ -116,24 +113,6 @@ def completed(direct: Direct, X: Array) -> Direct:
         if direct.transform in ("arcsine", "sqrt") and ends.any():
             return _as_counts(direct, rows)
     return _with_link(direct, X, rows) if direct.linked else direct
-
-
-def warn_of_separation(direct: Direct, X: Array) -> None:
-    """Warn if, under a link, only estimates of 0 or 100% inform some part of the regression."""
-    if not direct.linked:
-        return
-    inside = direct.sampled & ~np.isin(direct.direct, direct.scale.domain)
-    X = X / np.linalg.norm(X[direct.sampled], axis=0)
-    unknown = null_space(triangular_factor(X[inside]), rcond=1e-9)
-    rows = np.abs(X @ unknown).sum(axis=1) > 1e-7
-    if rows.any():
-        message = phrase(
-            "only estimates of 0 or 100% inform the regression in {areas}, as when a category has "
-            "no events. On this scale their estimates are too extreme, and their limits too wide. "
-            "Merge the category with another, or leave {transform=} out.",
-            areas=named_areas(dict.fromkeys(direct.area[rows].tolist())),
-        )
-        warn(message, "model")
 
 
 def completed_again(direct: Direct, X: Array) -> dict[str, Any]:

@@ -49,7 +49,8 @@ def relative_sizes(variance: Array, size: Array) -> Array:
 
     def score(b: float) -> float:
         unit_variance = variance[measured] * np.exp(b * centred)
-        unit_variance = np.minimum(unit_variance, np.partition(unit_variance, -2)[-2])
+        if np.count_nonzero(unit_variance) > 2:  # Two that were made equal would fit any b.
+            unit_variance = np.minimum(unit_variance, np.partition(unit_variance, -2)[-2])
         return unit_variance @ centred / unit_variance.sum()
 
     b = 0 if score(0) >= 0 else 1 if score(1) <= 0 else brentq(score, 0, 1)
