@@ -328,8 +328,23 @@ def test_totals_as_the_outcome_get_a_warning():
     table = shares(level=-1)
     assert not areas_of(table, size="pop").warnings
     totals = table.assign(y=table["y"] * table["pop"], se=table["se"] * table["pop"])
-    with pytest.warns(cb.CbpWarning, match="as totals do.*Divide"):
+    with pytest.warns(cb.CbpWarning, match="as totals do.*divide"):
         areas_of(totals, size="pop")
+
+
+def test_three_areas_with_tied_errors_give_one_answer_in_any_unit():
+    y, se = [0, 4, 1, 1, 0, 0], [0, 1.9, 0.3, 0.3, 0, 0]
+    size = np.array([900, 7400, 18_200, 42_200, 1500, 3200])
+    fits = [cb.fit(cb.AreaData.from_arrays(y, se=se, size=size / unit)) for unit in (1, 1000)]
+    np.testing.assert_allclose(fits[0]["theta"], fits[1]["theta"], rtol=1e-6)
+
+
+@pytest.mark.parametrize(("transform", "mirrored"), [("log", 0), ("logit", 0), ("logit", 1)])
+def test_one_df_keeps_the_fall_of_a_rare_rates_variances(transform, mirrored):
+    table = shares(level=-5, K=150).assign(df=20)
+    table["y"] = np.abs(mirrored - table["y"])
+    n = areas_of(table, df="df", size="pop", transform=transform).effective_n
+    assert np.polyfit(np.log(table["pop"]), np.log(n), 1)[0] > 0.9
 
 
 def test_the_root_of_a_zero_with_sample_sizes_gets_a_warning():

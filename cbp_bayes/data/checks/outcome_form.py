@@ -18,15 +18,17 @@ _FEWEST_AREAS = 10
 def warn_of_totals(direct: Direct) -> None:
     """Warn if the estimates and their errors both rise with the population, as totals' do."""
     measured = direct.sampled & (direct.direct_se > 0)
-    if direct.size is None or direct.transform == "log" or measured.sum() < _FEWEST_AREAS:
+    if direct.size is None or measured.sum() < _FEWEST_AREAS:
+        return
+    if direct.scale.is_share or direct.transform == "log":
         return
     size = direct.size[measured]
     links = [rank_correlation(v[measured], size) for v in (direct.direct, direct.direct_se)]
     if min(links) > _RISING:
         message = phrase(
             "the estimates and their errors rise with {size=}, as totals do. The model is for "
-            "means and rates, and the largest areas' intervals may cover far too little. Divide "
-            "both by the population, and fit that."
+            "means and rates, and the largest areas' intervals may cover far too little. If they "
+            "are totals, divide both by the population, and fit that."
         )
         warn(message, "coverage")
 

@@ -9,7 +9,7 @@ from cbp_bayes.core.arrays import Array, Mask
 from cbp_bayes.core.fay_herriot.link import QuasiLikelihood, normal_data, quasi_likelihood
 from cbp_bayes.data.direct.counts import Counts, unbiased_root, with_offset
 from cbp_bayes.data.direct.estimates import Direct
-from cbp_bayes.data.direct.stand_ins import from_population, from_shares, relative_sizes
+from cbp_bayes.data.direct.stand_ins import from_population, from_shares, sizes_from_variances
 
 
 def _pilot_columns(direct: Direct, X: Array, rows: Mask) -> Array:
@@ -19,22 +19,35 @@ def _pilot_columns(direct: Direct, X: Array, rows: Mask) -> Array:
     return np.column_stack([np.ones(rows.sum()), X[rows], *given[:1]])
 
 
+def _usable_errors(direct: Direct, rows: Mask) -> Array:
+    """Errors on the user's scale. One that is missing or all but 0 counts as 0."""
+    usable = np.isfinite(direct.variance) | direct.scale.at_end(direct.direct)
+    return np.nan_to_num(np.where(usable, direct.direct_se, 0)[rows])
+
+
+def _estimates_and_variances(direct: Direct, rows: Mask) -> tuple[Array, Array]:
+    """On the model's scale, or if some estimates are at an end on the user's, which has theirs."""
+    y = direct.direct[rows]
+    at_end = direct.scale.at_end(y)
+    if at_end.any():
+        variance = _usable_errors(direct, rows) ** 2
+    else:
+        y = direct.y[rows]
+        variance = np.nan_to_num(direct.variance[rows])
+    variance[np.isnan(direct.direct_se[rows]) & ~at_end] = np.nan
+    return y, variance
+
+
 def _with_stand_in(direct: Direct, X: Array, rows: Mask) -> Direct:
     scale = direct.scale
     size = None if direct.size is None else direct.size[rows]
-    y = direct.direct[rows]
-    # An error that is all but 0 has no variance, and counts as 0 unless its estimate is at an end.
-    se = np.where(np.isfinite(direct.variance[rows]) | scale.at_end(y), direct.direct_se[rows], 0)
-    se = np.nan_to_num(se)
     if scale.is_share:
-        stand_in = from_shares(scale.share(y), X, se / (scale.span[1] - scale.span[0]), size)
+        se = _usable_errors(direct, rows) / (scale.span[1] - scale.span[0])
+        stand_in = from_shares(scale.share(direct.direct[rows]), X, se, size)
     else:
         assert size is not None
-        # Only the user's scale has variances for zeros.
-        has_zeros = (y == 0).any()
-        variance = se**2 if has_zeros else np.nan_to_num(direct.variance[rows])
-        variance[np.isnan(direct.direct_se[rows]) & (y != 0)] = np.nan
-        stand_in = from_population(y if has_zeros else direct.y[rows], X, variance, size)
+        y, variance = _estimates_and_variances(direct, rows)
+        stand_in = from_population(y, X, variance, size)
     return replace(direct, stand_in=stand_in.at_rows(rows))
 
 
@@ -42,11 +55,14 @@ def _with_sizes_for_one_df(direct: Direct, rows: Mask) -> Direct:
     """One df for all areas, as from replicate weights, leaves their sizes to the populations."""
     if direct.size is None or direct.effective_n is None or direct.n is not None:
         return direct
-    variance = np.nan_to_num(direct.variance[rows])
-    if not variance.any() or np.ptp(direct.effective_n[rows]) > 0:
+    y, variance = _estimates_and_variances(direct, rows)
+    if not (variance > 0).any() or np.ptp(direct.effective_n[rows]) > 0:
         return direct
+    if direct.scale.is_share and direct.scale.at_end(direct.direct[rows]).any():
+        share = direct.scale.share(y)
+        y = share * (1 - share)  # Either outcome may be the rare one.
     effective_n = direct.effective_n.copy()
-    effective_n[rows] *= relative_sizes(variance, direct.size[rows])
+    effective_n[rows] *= sizes_from_variances(y, variance, direct.size[rows])
     return replace(direct, effective_n=effective_n)
 
 

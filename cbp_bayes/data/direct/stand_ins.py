@@ -20,6 +20,10 @@ _LEAST_SAMPLE = 2
 _QUANTILES = (np.arange(100) + 0.5) / 100
 #: A predicted share is held at least this part of the overall share's distance from each end.
 _LEAST_DISTANCE = 1 / 3
+#: Among fewer positive variances, those that the cap made equal could fit any power of size.
+_FEWEST_TO_CAP = 4
+#: A score within this of 0 counts as 0, so that rounding does not choose among its roots.
+_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
@@ -49,24 +53,28 @@ def relative_sizes(variance: Array, size: Array) -> Array:
 
     def score(b: float) -> float:
         unit_variance = variance[measured] * np.exp(b * centred)
-        if np.count_nonzero(unit_variance) > 2:  # Two that were made equal would fit any b.
+        if np.count_nonzero(unit_variance) >= _FEWEST_TO_CAP:
             unit_variance = np.minimum(unit_variance, np.partition(unit_variance, -2)[-2])
         return unit_variance @ centred / unit_variance.sum()
 
-    b = 0 if score(0) >= 0 else 1 if score(1) <= 0 else brentq(score, 0, 1)
+    b = 0 if score(0) > -_ROUNDING else 1 if score(1) < _ROUNDING else brentq(score, 0, 1)
     return (size / np.median(size)) ** b
 
 
-def from_population(y: Array, X: Array, variance: Array, size: Array) -> StandIn:
-    """Sample sizes that grow with the population as fast as the variances fall with it.
+def sizes_from_variances(y: Array, variance: Array, size: Array) -> Array:
+    """Relative sample sizes, which grow with the population as fast as the variances fall with it.
 
     Under a rare outcome most small areas have an estimate and an error of 0, which hide that fall.
     It is then read from the other areas' variances over their estimates, as for a count.
     """
-    falling = variance
     if y.min() == 0 and np.sum(variance[y > 0] > 0) >= 2:
-        falling = variance / np.where(y > 0, y, np.nan)
-    relative_size = relative_sizes(falling, size)
+        variance = variance / np.where(y > 0, y, np.nan)
+    return relative_sizes(variance, size)
+
+
+def from_population(y: Array, X: Array, variance: Array, size: Array) -> StandIn:
+    """Sample sizes that follow the populations, on the df that the residuals bear out."""
+    relative_size = sizes_from_variances(y, variance, size)
     level = np.nanmean(variance * relative_size)
     ratio = np.nan_to_num(variance * relative_size / level)
     df = error_df(y, X, ratio, level / relative_size, relative_size)
