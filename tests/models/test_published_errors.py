@@ -347,9 +347,17 @@ def test_one_df_keeps_the_fall_of_a_rare_rates_variances(transform, mirrored):
     assert np.polyfit(np.log(table["pop"]), np.log(n), 1)[0] > 0.9
 
 
-def test_the_root_of_a_zero_with_sample_sizes_gets_a_warning():
-    with pytest.warns(cb.CbpWarning, match='square root of an estimate of 0.*transform="log"'):
-        areas_of(shares(), n="n", transform="sqrt")
+@pytest.mark.parametrize(
+    ("given", "scale", "link"),
+    [("n", "sqrt", "log"), ("df", "sqrt", "log"), ("df", "arcsine", "logit")],
+)
+def test_the_plain_root_of_a_zero_gets_a_warning_whose_advice_works(given, scale, link):
+    table = shares(level=-4, K=200)
+    options = {given: "n", "size": "pop"}
+    with pytest.warns(cb.CbpWarning, match=f'lies too far out.*transform="{link}"'):
+        areas_of(table, transform=scale, **options)
+    advised = cb.bootstrap(areas_of(table, transform=link, **options), draws=400, rng=1)
+    assert covered(advised, table["truth"]).mean() > 0.92
 
 
 def test_populations_weight_means_over_areas():

@@ -42,10 +42,6 @@ _IF_AT_END = phrase(
     "each area's population as {size=}, or for a share {percent=True} or {bounds=(0, 1)}; two "
     'other areas must then have an error. For census counts, pass {zero_variance="exact"}.'
 )
-_ROOT_OF_ZERO = phrase(
-    "the square root of an estimate of 0 lies too low, so intervals cover too little. Leave "
-    '{transform=} out, or pass {transform="log"}, which allows for zeros.'
-)
 _IF_MISSING = phrase(
     'If these estimates have no sampling error, pass {missing_error="exact"}; to predict them '
     'from the other areas, pass {missing_error="unsampled"}; or pass {n=} to model their errors.'
@@ -169,6 +165,19 @@ def _can_infer_n(
     return can
 
 
+def _warn_of_roots(y: Array, scale: Transform) -> None:
+    """Warn if estimates at an end go to the root or arcsine scale as they are, not as counts."""
+    links = {"sqrt": "log", "arcsine": "logit"}
+    if scale.name in links and np.isin(y, scale.domain).any():
+        message = phrase(
+            "on the {name} scale an estimate at an end of its range lies too far out, so intervals "
+            "cover too little. Leave {transform=} out, or pass {link}, which allows for zeros.",
+            name=scale.name,
+            link=arg("transform", links[scale.name]),
+        )
+        warn(message, "coverage")
+
+
 def _check_link(area: Any, raw: RawEstimates, scale: Transform, exact: Mask, ends: Mask) -> None:
     """Refuse what a link cannot fit: an end that is exact, or too few estimates off the ends."""
     remedy = f"The {scale.name} is infinite there: " + phrase("leave {transform=} out.")
@@ -218,8 +227,8 @@ def settle(
         effective_n = sizes.effective_n
         if effective_n is None:
             infers_n = _can_infer_n(area, raw, scale, sizes.population is not None, exact, zero)
-        elif scale.name == "sqrt" and np.any((y == 0) & ~exact):
-            warn(_ROOT_OF_ZERO, "coverage")
+        else:
+            _warn_of_roots(y[~exact], scale)
     if linked:
         _check_link(area, raw, scale, exact, np.isinf(model_y))
     direct = Direct(
