@@ -339,11 +339,11 @@ def test_three_areas_with_tied_errors_give_one_answer_in_any_unit():
     np.testing.assert_allclose(fits[0]["theta"], fits[1]["theta"], rtol=1e-6)
 
 
-@pytest.mark.parametrize(("transform", "mirrored"), [("log", 0), ("logit", 0), ("logit", 1)])
-def test_one_df_keeps_the_fall_of_a_rare_rates_variances(transform, mirrored):
+@pytest.mark.parametrize("mirrored", [0, 1])
+def test_one_df_keeps_the_fall_of_a_rare_rates_variances(mirrored):
     table = shares(level=-5, K=150).assign(df=20)
     table["y"] = np.abs(mirrored - table["y"])
-    n = areas_of(table, df="df", size="pop", transform=transform).effective_n
+    n = areas_of(table, df="df", size="pop", bounds=(0, 1)).effective_n
     assert np.polyfit(np.log(table["pop"]), np.log(n), 1)[0] > 0.9
 
 
@@ -358,6 +358,17 @@ def test_the_plain_root_of_a_zero_gets_a_warning_whose_advice_works(given, scale
         areas_of(table, transform=scale, **options)
     advised = cb.bootstrap(areas_of(table, transform=link, **options), draws=400, rng=1)
     assert covered(advised, table["truth"]).mean() > 0.92
+
+
+@pytest.mark.parametrize("options", [{"size": "pop"}, {"bounds": (0, 1)}])
+@pytest.mark.parametrize("most", [30, 39])
+def test_a_link_never_takes_df_for_the_sample_size(options, most):
+    table = shares(level=-4.5, K=200)
+    table["df"] = np.random.default_rng(1).integers(30, most + 1, 200)
+    result = cb.bootstrap(areas_of(table, df="df", transform="log", **options), draws=400, rng=1)
+    assert covered(result, table["truth"]).mean() > 0.92
+    with pytest.raises(cb.InputError, match=r"'y' is at an end.*size="):
+        areas_of(table, df="df", transform="log")
 
 
 def test_populations_weight_means_over_areas():

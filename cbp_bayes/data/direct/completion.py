@@ -71,6 +71,7 @@ def _likelihood(direct: Direct, rows: Mask) -> tuple[QuasiLikelihood, float]:
     se = direct.direct_se
     if direct.stand_in is not None:
         n, df = direct.stand_in.n, direct.stand_in.df
+        df = df if direct.df is None else np.minimum(df, direct.df)
         se = se * np.sqrt(direct.stand_in.factor)
     elif direct.effective_n is not None and direct.df is not None:
         n, df = direct.effective_n, direct.df

@@ -224,7 +224,8 @@ def settle(
         remedy = "Such an estimate says nothing: empty it to treat the area as unsampled."
         refuse(vast, area, raw.error, "over a million times the median", remedy)
         variance = np.where(zero | infinite, np.nan, raw.model_se**2)
-        effective_n = sizes.effective_n
+        # A link must know how large a zero's sample was, and df need not tell that.
+        effective_n = None if linked and sizes.n is None else sizes.effective_n
         if effective_n is None:
             infers_n = _can_infer_n(area, raw, scale, sizes.population is not None, exact, zero)
         else:
