@@ -371,6 +371,17 @@ def test_a_link_never_takes_df_for_the_sample_size(options, most):
         areas_of(table, df="df", transform="log")
 
 
+def test_a_log_link_on_populations_that_miss_the_sample_sizes():
+    coverage = []
+    for seed in range(5):
+        table = shares(seed, level=-4, K=200)
+        table["pop"] = np.random.default_rng(seed).permutation(table["pop"])
+        with pytest.warns(cb.CbpWarning, match="zeros with populations and no sample sizes"):
+            areas = areas_of(table, size="pop", transform="log")
+        coverage.append(covered(cb.bootstrap(areas, draws=400, rng=1), table["truth"]).mean())
+    assert np.mean(coverage) > 0.92
+
+
 def test_populations_weight_means_over_areas():
     table = shares()
     result = cb.fit(areas_of(table, size="pop"))

@@ -72,7 +72,9 @@ def _power(y: Array, unit_variance: Array, df: Array) -> float:
     return float(np.clip(slope, *_POWERS))
 
 
-def quasi_likelihood(y: Array, se: Array, n: Array, error_df: Array, link: str) -> QuasiLikelihood:
+def quasi_likelihood(
+    y: Array, se: Array, n: Array, error_df: Array, link: str, n_is_rough: bool = False
+) -> QuasiLikelihood:
     """The likelihood in which one respondent's variance is an area's dispersion times V(theta).
 
     An area's own dispersion rests on about as many df as it has events, or on its error's own if
@@ -83,7 +85,9 @@ def quasi_likelihood(y: Array, se: Array, n: Array, error_df: Array, link: str) 
     n_measured = n[measured]
     power: float | None = None
     if link != "logit":
-        power = _power(y[measured], unit_variance, n_measured) if link == "log" else 1
+        # Errors in n would steepen the slope, as one event has both y and se near 1 / n.
+        fitted = link == "log" and not n_is_rough
+        power = _power(y[measured], unit_variance, n_measured) if fitted else 1
     V = (y * (1 - y) if power is None else y**power)[measured]
 
     own = np.zeros(len(y))

@@ -84,7 +84,8 @@ def _likelihood(direct: Direct, rows: Mask) -> tuple[QuasiLikelihood, float]:
     low, high = direct.scale.span if direct.transform == "logit" else (0, y.mean())
     unit = high - low
     scaled = (y - low) / unit, se[rows] / unit
-    return quasi_likelihood(*scaled, n[rows], df[rows], direct.transform), unit
+    rough = direct.infers_n and not direct.scale.is_share
+    return quasi_likelihood(*scaled, n[rows], df[rows], direct.transform, rough), unit
 
 
 def _as_counts(direct: Direct, rows: Mask) -> Direct:

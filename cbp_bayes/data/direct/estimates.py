@@ -42,6 +42,10 @@ _IF_AT_END = phrase(
     "each area's population as {size=}, or for a share {percent=True} or {bounds=(0, 1)}; two "
     'other areas must then have an error. For census counts, pass {zero_variance="exact"}.'
 )
+_ROUGH_LINK = phrase(
+    "on the log scale, zeros with populations and no sample sizes can get intervals that cover too "
+    "little. Leave {transform=} out, or for a share pass {percent=True} or {bounds=(0, 1)}."
+)
 _IF_MISSING = phrase(
     'If these estimates have no sampling error, pass {missing_error="exact"}; to predict them '
     'from the other areas, pass {missing_error="unsampled"}; or pass {n=} to model their errors.'
@@ -232,6 +236,8 @@ def settle(
             _warn_of_roots(y[~exact], scale)
     if linked:
         _check_link(area, raw, scale, exact, np.isinf(model_y))
+        if infers_n and not scale.is_share:
+            warn(_ROUGH_LINK, "coverage")
     direct = Direct(
         area=area,
         direct=raw.direct,
