@@ -44,7 +44,8 @@ _IF_AT_END = phrase(
 )
 _ROUGH_LINK = phrase(
     "on the log scale, zeros with populations and no sample sizes can get intervals that cover too "
-    "little. Leave {transform=} out, or for a share pass {percent=True} or {bounds=(0, 1)}."
+    "little, and a total that is too low. Leave {transform=} out. For a share of yes-or-no "
+    "answers, {percent=True} or {bounds=(0, 1)} mends that too."
 )
 _IF_MISSING = phrase(
     'If these estimates have no sampling error, pass {missing_error="exact"}; to predict them '

@@ -166,7 +166,7 @@ def warn_if_skewed(variances: Variances) -> None:
             "the standard errors move with the estimates, as they do when they are estimated from "
             "a skewed outcome, so intervals may cover too little. To model the variances, pass "
             "each area's population as {size=}, or {n=} or {df=} if you have them. For a "
-            "percentage or a proportion, {percent=True} or {bounds=(0, 1)} is enough."
+            "share of yes-or-no answers, {percent=True} or {bounds=(0, 1)} is enough."
         )
         warn(message, "coverage")
 
