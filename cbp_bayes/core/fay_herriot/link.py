@@ -65,10 +65,10 @@ class QuasiLikelihood:
         return np.log(self.y + one_event / 2)
 
 
-def _power(y: Array, unit_variance: Array, df: Array) -> float:
+def _power(y: Array, unit_variance: Array, n: Array) -> float:
     """The slope of the log variances on the log estimates, held within `_POWERS`."""
-    x = np.log(y) - np.average(np.log(y), weights=df)
-    slope = (df * x) @ np.log(unit_variance) / (df @ x**2 + 1e-9)
+    x = np.log(y) - np.average(np.log(y), weights=n)
+    slope = (n * x) @ np.log(unit_variance) / (n @ x**2 + 1e-9)
     return float(np.clip(slope, *_POWERS))
 
 

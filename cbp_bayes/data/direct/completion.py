@@ -7,8 +7,8 @@ import numpy as np
 
 from cbp_bayes.core.arrays import Array, Mask
 from cbp_bayes.core.fay_herriot.link import QuasiLikelihood, normal_data, quasi_likelihood
-from cbp_bayes.data.direct.counts import Counts, unbiased_root, with_offset
-from cbp_bayes.data.direct.estimates import Direct
+from cbp_bayes.data.direct.counts import Counts, with_offset
+from cbp_bayes.data.direct.estimates import Direct, with_unbiased_root
 from cbp_bayes.data.direct.stand_ins import from_population, from_shares, sizes_from_variances
 
 
@@ -98,12 +98,8 @@ def _as_counts(direct: Direct, rows: Mask) -> Direct:
         likelihood, unit = _likelihood(direct, rows)
         size[rows] = likelihood.weight / unit
         counts = Counts("poisson", direct.direct * size, size)
-    counts = with_offset(counts)
-    assert counts.added is not None
-    y = np.where(direct.exact, direct.y, unbiased_root(counts, counts.added))
     variance = np.where(direct.exact, 0, counts.variance(direct.transform))
-    extras = direct.extras | {"adjusted": direct.scale.back(y)}
-    return replace(direct, y=y, variance=variance, counts=counts, extras=extras)
+    return with_unbiased_root(replace(direct, variance=variance), with_offset(counts))
 
 
 def _with_link(direct: Direct, X: Array, rows: Mask) -> Direct:

@@ -265,8 +265,15 @@ def settle(
     if counts.added is None:
         warn_of_rare_events(counts)
         return direct
-    y = np.where(exact, direct.y, unbiased_root(counts, counts.added))
-    return replace(direct, y=y, extras={"adjusted": scale.back(y)})
+    return with_unbiased_root(direct, counts)
+
+
+def with_unbiased_root(direct: Direct, counts: Counts) -> Direct:
+    """The estimates as the corrected roots of these counts, which have their offset."""
+    assert counts.added is not None
+    y = np.where(direct.exact, direct.y, unbiased_root(counts, counts.added))
+    extras = direct.extras | {"adjusted": direct.scale.back(y)}
+    return replace(direct, y=y, counts=counts, extras=extras)
 
 
 def read_direct(area: np.ndarray, columns: Columns, options: OutcomeOptions) -> Direct:
