@@ -6,8 +6,7 @@ another likelihood for the residuals.
 """
 
 import numpy as np
-from scipy import stats
-from scipy.special import softmax
+from scipy.special import betaln, softmax
 
 from cbp_bayes.core.arrays import Array
 from cbp_bayes.core.fay_herriot.variance_smoothing import likelihood_prior, quick_fit
@@ -19,13 +18,19 @@ _PRIOR_MEDIAN = 30
 _PRIOR_LOG_SD = 1.5
 
 
+def _t_log_density(residual: Array, scale2: Array, df: Array) -> Array:
+    """Student's, written out because importing `scipy.stats` would slow the start of every fit."""
+    kernel = (df + 1) * np.log1p(residual**2 / (df * scale2))
+    return -betaln(0.5, df / 2) - (np.log(df * scale2) + kernel) / 2
+
+
 def error_df(y: Array, X: Array, ratio: Array, smooth: Array, relative_size: Array) -> Array:
     """Each area's df, in proportion to its `relative_size`, at the posterior mean of 1 / df.
 
     An area's published variance is `ratio` times its `smooth` one. A ratio of 0 says nothing.
     """
     measured = ratio > 0
-    log_posterior = stats.norm.logpdf(np.log(_CANDIDATES / _PRIOR_MEDIAN), scale=_PRIOR_LOG_SD)
+    log_posterior = -((np.log(_CANDIDATES / _PRIOR_MEDIAN) / _PRIOR_LOG_SD) ** 2) / 2
     for place, candidate in enumerate(_CANDIDATES):
         df = np.where(measured, np.maximum(candidate * relative_size, 1), 0)
         prior = likelihood_prior(ratio[measured], df[measured])
@@ -33,6 +38,6 @@ def error_df(y: Array, X: Array, ratio: Array, smooth: Array, relative_size: Arr
         fitted, tau2 = quick_fit(y, X, variance)
         total = variance + tau2
         total_df = (prior.df + df) * (total / variance) ** 2  # Satterthwaite's
-        log_posterior[place] += stats.t.logpdf(y, total_df, fitted, np.sqrt(total)).sum()
+        log_posterior[place] += _t_log_density(y - fitted, total, total_df).sum()
     typical = 1 / (softmax(log_posterior) @ (1 / _CANDIDATES))
     return np.maximum(typical * relative_size, 1)
